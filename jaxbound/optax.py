@@ -17,7 +17,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.program import trace
 from jaxbound._core.records import record, when
 from jaxbound._core.status import Status
-from jaxbound._drive.machine import Machine, Run, Task
+from jaxbound._engines.machine import Machine, Run, Task
 from jaxbound._evaluate.outputs import Extras
 
 __all__ = ["TransformationState", "transformation"]

@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 
 from jaxbound._core.records import loop, when
-from jaxbound._drive.lane_rules import Lanes
-from jaxbound._drive.lanes import across_lanes
+from jaxbound._engines.lane_rules import Lanes
+from jaxbound._engines.lanes import across_lanes
 
 WIDTH = 5
 RNG = np.random.default_rng(0)

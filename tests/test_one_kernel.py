@@ -13,9 +13,9 @@ from problems import rosenbrock
 
 import jaxbound as jb
 from jaxbound._api.methods import METHODS
-from jaxbound._drive import one_kernel
-from jaxbound._drive.lane_sums import sum_axes
-from jaxbound._drive.one_kernel import PLAIN_PRIMITIVES, Kernel, in_one_kernel
+from jaxbound._engines import one_kernel
+from jaxbound._engines.lane_sums import sum_axes
+from jaxbound._engines.one_kernel import PLAIN_PRIMITIVES, Kernel, in_one_kernel
 
 needs_kernels = pytest.mark.skipif(not one_kernel.JAX_IS_TESTED, reason="this JAX is not trusted")
 UNARY = """neg abs sign square sqrt rsqrt cbrt floor ceil round exp exp2 expm1 log log1p logistic

@@ -22,14 +22,14 @@ PACKAGE = Path(jaxbound.__file__).parent
 RECORD = Path(__file__).parent / "data" / "public-interface.json"
 
 BASE = {"_core", "_linalg"}
-ENGINE = BASE | {"_methods", "_evaluate", "_drive", "_scale"}
+ENGINE = BASE | {"_methods", "_evaluate", "_engines", "_scale"}
 MAY_IMPORT = {
     "_core": BASE,
     "_linalg": BASE,
     "_methods": BASE,
     "_evaluate": BASE,
-    "_drive": BASE,
-    "_scale": BASE | {"_drive"},
+    "_engines": BASE,
+    "_scale": BASE | {"_engines"},
     "_api": ENGINE,
     "_migrate": ENGINE | {"_api"},
 }

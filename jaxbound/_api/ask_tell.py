@@ -16,7 +16,7 @@ from jaxbound._api.tracing import Objective
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
-from jaxbound._drive.host import Answer, Point
+from jaxbound._engines.host import Answer, Point
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import Convention
 from jaxbound._evaluate.residuals import ResidualObjective

@@ -14,7 +14,7 @@ import numpy as np
 from jaxbound._api.journal import Journal
 from jaxbound._core.options import is_traced
 from jaxbound._core.result import Result
-from jaxbound._drive.host import Answer, Point
+from jaxbound._engines.host import Answer, Point
 from jaxbound._evaluate.outputs import Convention, is_supplied
 
 

@@ -19,7 +19,7 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.method import Method
 from jaxbound._core.options import as_array
 from jaxbound._core.result import Fit, Result
-from jaxbound._drive.machine import Outcome
+from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.losses import LOSSES
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE
 from jaxbound._evaluate.residuals import Observations, ResidualObjective

@@ -25,7 +25,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from jaxbound._core.layout import Layout
-from jaxbound._drive.host import Answer, Point
+from jaxbound._engines.host import Answer, Point
 
 _FORMAT, _VERSION = "jaxbound-journal", 1
 _HEADER_START = json.dumps({"format": _FORMAT}).encode()[:-1]

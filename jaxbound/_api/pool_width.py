@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbound._drive.batch import requested_lanes
+from jaxbound._engines.batch import requested_lanes
 
 
 def pool_width(lanes: int | None) -> AbstractContextManager[Any]:

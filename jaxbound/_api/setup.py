@@ -21,11 +21,11 @@ from jaxbound._core.method import Details, Method
 from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Result
-from jaxbound._drive.host import Host
-from jaxbound._drive.loop import HostLoop
-from jaxbound._drive.machine import Machine, Outcome, Task
-from jaxbound._drive.plan import host_loop
-from jaxbound._drive.primitive import solve
+from jaxbound._engines.host import Host
+from jaxbound._engines.loop import HostLoop
+from jaxbound._engines.machine import Machine, Outcome, Task
+from jaxbound._engines.plan import host_loop
+from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import (
     CENTRAL_DIFFERENCE,

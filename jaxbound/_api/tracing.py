@@ -14,8 +14,8 @@ from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Replies, Request
 from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
-from jaxbound._drive.host import Host
-from jaxbound._drive.machine import Task
+from jaxbound._engines.host import Host
+from jaxbound._engines.machine import Task
 from jaxbound._evaluate.outputs import is_supplied
 
 Objective = Callable[[Request, Needs], Evaluation]

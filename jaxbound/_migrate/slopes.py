@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxbound._core.problem import Problem
 from jaxbound._core.request import Request
 from jaxbound._core.stencil import Stencil
-from jaxbound._drive.host import converse, gather
+from jaxbound._engines.host import converse, gather
 
 _MOST_CORRECTIONS = 6
 _around, _differentiate = jax.jit(Stencil.around), jax.jit(Stencil.differentiate)

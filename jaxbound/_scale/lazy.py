@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from dask.base import is_dask_collection
 
-from jaxbound._drive.batch import requested_lanes
+from jaxbound._engines.batch import requested_lanes
 from jaxbound._scale.kernel import Kernel, Runner
 from jaxbound._scale.rows import Form
 

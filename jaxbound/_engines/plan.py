@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
-from jaxbound._drive.batch import Batch
-from jaxbound._drive.loop import HostLoop, Stages, run_loop, whole_solve
-from jaxbound._drive.machine import Machine, Outcome, Task
-from jaxbound._drive.pool import run_pool
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.loop import HostLoop, Stages, run_loop, whole_solve
+from jaxbound._engines.machine import Machine, Outcome, Task
+from jaxbound._engines.pool import run_pool
 
 # The pool compiles for longer, and its lanes drain at the end, which a small batch does not repay.
 _FEWEST_POOLED = 2048

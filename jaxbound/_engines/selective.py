@@ -18,9 +18,15 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxbound._core.program import trace
 from jaxbound._core.varying import axes_of_type, evaluate_untyped, forget, vary
-from jaxbound._drive.batch import Batch
-from jaxbound._drive.lanes import across_lanes
-from jaxbound._drive.per_device import choose_split, explicit_split, mesh_of, per_device, unbatched
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.lanes import across_lanes
+from jaxbound._engines.per_device import (
+    choose_split,
+    explicit_split,
+    mesh_of,
+    per_device,
+    unbatched,
+)
 
 T = TypeVar("T")
 

@@ -13,11 +13,11 @@ from jaxbound._core.fingerprint import fingerprint
 from jaxbound._core.program import Program, trace
 from jaxbound._core.status import Status
 from jaxbound._core.varying import varying_axes
-from jaxbound._drive.batch import Batch
-from jaxbound._drive.machine import Outcome, Task
-from jaxbound._drive.optimality import has_solution, invert_conditions, is_dense, push_forward
-from jaxbound._drive.plan import Plan
-from jaxbound._drive.pool import pool_width
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.machine import Outcome, Task
+from jaxbound._engines.optimality import has_solution, invert_conditions, is_dense, push_forward
+from jaxbound._engines.plan import Plan
+from jaxbound._engines.pool import pool_width
 
 
 def differentiate(

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxbound._core.program import trace
 from jaxbound._core.varying import evaluate_untyped
-from jaxbound._drive.lane_rules import Lanes, Value, apply_rule, fused_work, spread
+from jaxbound._engines.lane_rules import Lanes, Value, apply_rule, fused_work, spread
 
 _MOST_REPEATED_WORK = 3
 _LARGEST_STORED = 100

@@ -12,8 +12,8 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes, explicit_axes, use_abstract_mesh
 
 from jaxbound._core.program import Program, trace
-from jaxbound._drive.per_device import explicit_split, mesh_of
-from jaxbound._drive.plan import Plan
+from jaxbound._engines.per_device import explicit_split, mesh_of
+from jaxbound._engines.plan import Plan
 
 
 def spans_devices(plan: Plan, types: Sequence[Any]) -> bool:

@@ -19,8 +19,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir, partial_eval
 
 from jaxbound._core.program import Program, trace
-from jaxbound._drive.lane_sums import term_count
-from jaxbound._drive.spelling import spelt_out
+from jaxbound._engines.lane_sums import term_count
+from jaxbound._engines.spelling import spelt_out
 
 # Raise the version once tests/test_one_kernel.py passes on a later JAX.
 JAX_IS_TESTED = jax.__version_info__[:2] <= (0, 12)

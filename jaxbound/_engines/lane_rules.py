@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxbound._drive.lane_sums import FOLDS, SHORT, contract, fold_axes, sum_axes, term_count
+from jaxbound._engines.lane_sums import FOLDS, SHORT, contract, fold_axes, sum_axes, term_count
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
 from jaxbound._core.program import Program
-from jaxbound._drive.batch import Batch, requested_lanes
+from jaxbound._engines.batch import Batch, requested_lanes
 
 # These place arrays on the mesh themselves, or may, which they cannot do inside one device's share.
 _PLACING = ("sharding_constraint", "shard_map", "custom_partitioning", "device_put", "jaxbound_s")

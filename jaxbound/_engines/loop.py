@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.request import Replies, Request
 from jaxbound._core.status import Status, status_of
-from jaxbound._drive.host import Dialogue, converse, gather, on_host
-from jaxbound._drive.machine import Machine, Outcome, Run, Task
-from jaxbound._drive.one_kernel import Kernel, in_one_kernel, is_plain
+from jaxbound._engines.host import Dialogue, converse, gather, on_host
+from jaxbound._engines.machine import Machine, Outcome, Run, Task
+from jaxbound._engines.one_kernel import Kernel, in_one_kernel, is_plain
 
 
 def run_loop(machine: Machine, task: Task) -> Outcome:

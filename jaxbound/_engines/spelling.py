@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir
 
-from jaxbound._drive.lane_sums import FOLDS, fold_axes, long_sum, term_count
+from jaxbound._engines.lane_sums import FOLDS, fold_axes, long_sum, term_count
 
 # With more terms than this, XLA repeats a written sum in its users, and the loop slows down.
 _FEW_TERMS = 3

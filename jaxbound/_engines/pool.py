@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.records import select
-from jaxbound._drive.batch import Batch
-from jaxbound._drive.lane_rules import Lanes
-from jaxbound._drive.lanes import across_lanes
-from jaxbound._drive.machine import Machine, Outcome, Run, Task
-from jaxbound._drive.one_kernel import Kernel, in_one_kernel, is_plain
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.lane_rules import Lanes
+from jaxbound._engines.lanes import across_lanes
+from jaxbound._engines.machine import Machine, Outcome, Run, Task
+from jaxbound._engines.one_kernel import Kernel, in_one_kernel, is_plain
 
 # A CPU's lanes must stay in its cache, and an accelerator's must fill the device.
 _CPU_LANES_AND_NUMBERS = 96, 2**19

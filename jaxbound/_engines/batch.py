@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbound._drive.lane_rules import Lanes
+from jaxbound._engines.lane_rules import Lanes
 
 # Part of the key of each of JAX's caches, so that none of them hides a change.
 requested_lanes = jax.make_user_context(None)

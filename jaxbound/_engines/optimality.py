@@ -19,8 +19,8 @@ from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._core.varying import is_inside_shard_map, unit_vectors, unvary, vary, varying_axes
-from jaxbound._drive.machine import Outcome, Task
-from jaxbound._drive.selective import where_needed
+from jaxbound._engines.machine import Outcome, Task
+from jaxbound._engines.selective import where_needed
 from jaxbound._linalg.krylov import Multiply, solve_symmetric
 from jaxbound._linalg.products import dot, largest
 from jaxbound._linalg.pseudo_inverse import invert_definite, pseudo_inverse

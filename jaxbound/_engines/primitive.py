@@ -12,13 +12,13 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.varying import forget, vary, varying_axes
-from jaxbound._drive.across_devices import across_devices, result_shardings, spans_devices
-from jaxbound._drive.derivative import differentiate
-from jaxbound._drive.loop import always_jit
-from jaxbound._drive.machine import Machine, Outcome, Task
-from jaxbound._drive.one_kernel import JAX_IS_TESTED, is_possible
-from jaxbound._drive.per_device import choose_split, per_device, unbatched
-from jaxbound._drive.plan import Plan, host_loop
+from jaxbound._engines.across_devices import across_devices, result_shardings, spans_devices
+from jaxbound._engines.derivative import differentiate
+from jaxbound._engines.loop import always_jit
+from jaxbound._engines.machine import Machine, Outcome, Task
+from jaxbound._engines.one_kernel import JAX_IS_TESTED, is_possible
+from jaxbound._engines.per_device import choose_split, per_device, unbatched
+from jaxbound._engines.plan import Plan, host_loop
 
 _solve = Primitive("jaxbound_solve")
 _solve.multiple_results = True

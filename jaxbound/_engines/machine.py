@@ -18,8 +18,8 @@ from jaxbound._core.records import record, select, when
 from jaxbound._core.request import Request
 from jaxbound._core.result import History
 from jaxbound._core.status import Status, is_running, status_of
-from jaxbound._drive.host import Host, host_effects
-from jaxbound._drive.refinement import Refinement
+from jaxbound._engines.host import Host, host_effects
+from jaxbound._engines.refinement import Refinement
 from jaxbound._linalg.covariance import Information, invert_information
 
 
