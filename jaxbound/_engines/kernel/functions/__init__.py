@@ -1,0 +1,1 @@
+"""Elementary and special functions of scalars, without branches, so that they vectorise."""
