@@ -198,8 +198,10 @@ def from_xla(dtype):
 
 @pytest.mark.parametrize(("name", "dtype"), list(product(REAL, REAL_TYPES)))
 def test_agrees_with_xla_at_special_values(name, dtype):
-    _, values = results(dtype)[1][name]
+    arguments, values = results(dtype)[1][name]
     expected = from_xla(dtype)[name]
+    if name == "digamma":  # JAX 0.10 gives NaN at ±0, and JAX 0.12 the limit.
+        expected = np.where(arguments[0] == 0, np.copysign(np.inf, -arguments[0]), expected)
     eps = np.finfo(dtype).eps
     # XLA's lgamma misses its roots by a little.
     np.testing.assert_allclose(values, expected, rtol=500 * eps, atol=8 * eps * (name == "lgamma"))

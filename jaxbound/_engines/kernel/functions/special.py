@@ -47,7 +47,7 @@ def digamma(x: Scalar) -> Scalar:
     # ψ(x) = ψ(1 − x) − π cot(πx).
     sine, cosine = _half_angle(x)
     reflected = value - (math.pi / 2) * (cosine - sine) * (cosine + sine) / (sine * cosine)
-    return select(_is_pole(x), math.nan, select(is_negative, reflected, value))
+    return select(is_negative, select(_is_pole(x), math.nan, reflected), value)
 
 
 def bessel_i0e(x: Scalar) -> Scalar:
