@@ -4,10 +4,10 @@ from jaxbound._api.ask_tell import AskTell
 from jaxbound._api.black_box import black_box
 from jaxbound._api.constraints import LinearConstraint
 from jaxbound._api.curve_fit import curve_fit
+from jaxbound._api.engines import engine, pool_width
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
 from jaxbound._api.multistart import MultistartResult, multistart
-from jaxbound._api.pool_width import pool_width
 from jaxbound._api.solve_many import solve_many
 from jaxbound._core.result import Fit, Result
 from jaxbound._core.status import Status
@@ -41,6 +41,7 @@ __all__ = [
     "check_gradient",
     "compare",
     "curve_fit",
+    "engine",
     "least_squares",
     "minimize",
     "multistart",

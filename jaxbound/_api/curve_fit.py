@@ -19,6 +19,7 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.method import Method
 from jaxbound._core.options import as_array
 from jaxbound._core.result import Fit, Result
+from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.losses import LOSSES
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE
@@ -119,12 +120,13 @@ def curve_fit(
     absolute = bool(absolute_sigma) or counts
 
     def fit_one(ydata: Any, sigma: Any, mask: Any, warm_start: Result | None) -> Fit:
-        data = Observations.flatten(function.shape, counts, ydata, sigma, mask)
+        observe = partial(_observe, function.shape, counts)
+        data, valid = each_problem(observe, ydata, sigma, mask, scale)
         objective = ResidualObjective(function, loss, scale, data)
-        valid = data.are_valid(counts) & (scale > 0)
 
         def fit(setup: Setup) -> Fit:
-            present = partial(_present_fit, layout, setup.task.method.name, absolute)
+            shown = partial(_present_fit, layout, setup.task.method.name, absolute)
+            present = partial(each_problem, shown)
             return setup.solve(objective, valid_data=valid, present=present, with_information=True)
 
         ready = setup if warm_start is None else check(warm_start=warm_start)
@@ -158,6 +160,15 @@ def _map_batch(
     ]
     axes = [0 if is_mapped else None for is_mapped in mapped], 0 if warm_shape else None
     return jax.vmap(partial(_map_batch, fit_one, batch[1:], rank), axes)(data, warm)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _observe(
+    shape: tuple[int, ...], counts: bool, ydata: Any, sigma: Any, mask: Any, scale: Any
+) -> tuple[Observations, Any]:
+    """One curve's data, and whether they can be fitted."""
+    data = Observations.flatten(shape, counts, ydata, sigma, mask)
+    return data, data.are_valid(counts) & (scale > 0)
 
 
 def _fields(result: Result) -> dict[str, Any]:

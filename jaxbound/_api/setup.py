@@ -21,10 +21,10 @@ from jaxbound._core.method import Details, Method
 from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Result
+from jaxbound._engines.eager import each_problem
 from jaxbound._engines.host import Host
-from jaxbound._engines.loop import HostLoop
+from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
-from jaxbound._engines.plan import host_loop
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import (
@@ -162,12 +162,12 @@ class Setup:
         return shown(solve(machine, replace(task, valid_data=valid_data)))
 
     def present(self, outcome: Outcome) -> Result:
-        return present_result(self.layout, self.task.method.name, outcome)
+        return each_problem(partial(present_result, self.layout, self.task.method.name), outcome)
 
     def by_hand(self, objective: Objective, shape: tuple[int, ...]) -> HostLoop:
         """The solve of a black box with outputs of `shape`, for the caller to answer."""
         host = Host(None, 0, reply_shapes(self.task, self.derivative, shape))
-        return host_loop(*self._assemble(objective, self.present, False, host))
+        return HostLoop(*self._assemble(objective, self.present, False, host))
 
     def _first_point(self) -> Any:
         """Where the first evaluation will be, or `None` if that is not known yet."""

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbound._api.setup import require_callable
-from jaxbound._scale.kernel import Kernel
+from jaxbound._scale.chunks import RowProgram
 from jaxbound._scale.rows import Destination, open_data
 from jaxbound._scale.stream import default_devices, stream
 
@@ -57,11 +57,11 @@ def solve_many(
             _refuse_with_dask(devices, progress, out)
             return solve_lazily(solve, form, leaves, chunk_size)
         devices = default_devices() if devices is None else _check_devices(devices)
-        kernel = Kernel.trace(solve, form)
-        destination = Destination(out, kernel.program.output, length)
+        row_program = RowProgram.trace(solve, form)
+        destination = Destination(out, row_program.program.output, length)
         if length:
             stream(
-                kernel,
+                row_program,
                 leaves,
                 length,
                 destination,

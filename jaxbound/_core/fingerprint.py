@@ -10,9 +10,9 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from jaxbound._core.program import Program
+from jaxbound._core.program import Program, open_jaxpr
 
 T = TypeVar("T")
 
@@ -68,10 +68,9 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
 
 def _describe(value: Any) -> Any:
-    if hasattr(value, "jaxpr") and hasattr(value, "consts"):
-        return fingerprint(value.jaxpr), _describe(value.consts)
-    if isinstance(value, Jaxpr):
-        return fingerprint(value)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        jaxpr, constants = open_jaxpr(value)
+        return fingerprint(jaxpr), _describe(constants)
     if hasattr(value, "fingerprint"):  # A solve inside the objective.
         return value.fingerprint()
     if isinstance(value, tuple | list):

@@ -66,8 +66,6 @@ class Method(ABC, Generic[S]):
     needs: ClassVar[Needs]
     takes_bounds: ClassVar[bool] = True
     takes_rows: ClassVar[bool] = False
-    # Whether all trips do much the same work, so that a CPU gains by running problems side by side.
-    suits_lanes: ClassVar[bool] = False
     # The most variables that the method's dense matrices can hold.
     largest_size: ClassVar[int | None] = None
 

@@ -39,7 +39,16 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[A
     """Trace `function` afresh. Returns the program and the constants to call it with."""
     # JAX caches traces by a function's identity, and would miss a global that has changed.
     closed, output = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
-    jaxpr = closed.jaxpr
+    jaxpr, constants = open_jaxpr(closed)
+    return Program(jaxpr, output), constants
+
+
+def open_jaxpr(closed: Any) -> tuple[Jaxpr, list[Any]]:
+    """A jaxpr whose first inputs are the constants of `closed`, and those constants."""
+    # From JAX 0.12 a jaxpr holds its own constants. Before, a `ClosedJaxpr` wrapped it.
+    jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr
+    if not jaxpr.constvars:
+        return jaxpr, []
     opened = Jaxpr(
         (),
         [*jaxpr.constvars, *jaxpr.invars],
@@ -48,4 +57,4 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[A
         jaxpr.effects,
         jaxpr.debug_info.with_unknown_names(),
     )
-    return Program(opened, output), list(closed.consts)
+    return opened, list(getattr(closed, "consts", ()))

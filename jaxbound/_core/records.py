@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -47,14 +48,14 @@ def first_true(mask: Array) -> Array:
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition` holds. The pool skips the work if no lane needs it."""
+    """`change(value)` if `condition` holds. A kernel skips the work if no lane needs it."""
     return lax.cond(condition, change, lambda value: value, value)
 
 
-def loop(count: int, body: Callable[[Array, T], T], value: T) -> T:
-    """`lax.fori_loop` from zero, as a `while`, inside which the pool keeps its lanes last."""
-    return lax.while_loop(
-        lambda carry: carry[0] < count,
-        lambda carry: (carry[0] + 1, body(*carry)),
-        (jnp.int32(0), value),
-    )[1]
+def loop(count: int, body: Callable[[Array, T], T], value: T, *, unroll: bool = False) -> T:
+    """`lax.fori_loop` from zero, with a 32-bit counter in either precision."""
+
+    def trip(carry: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
+        return (carry[0] + 1, body(*carry)), None
+
+    return lax.scan(trip, (np.int32(0), value), length=count, unroll=unroll)[0][1]

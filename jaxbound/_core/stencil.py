@@ -6,6 +6,8 @@ differences show whether a step is swamped by rounding or by curvature, and then
 Gill, Murray, Saunders and Wright 1983).
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -66,6 +68,11 @@ class Stencil:
         second = jnp.where(straddles, -first, 2 * first)
         coordinates = jnp.stack([problem.clip(x + first), problem.clip(x + second)])
         return Stencil(coordinates, is_central, stretch, least, most)
+
+    @staticmethod
+    def stand_in(x: Any) -> "Stencil":
+        """One of the right types, for an evaluation whose derivatives nothing reads."""
+        return Stencil(jnp.stack([x, x]), jnp.bool_(False), x, x, x)
 
     @property
     def sides(self) -> Array:

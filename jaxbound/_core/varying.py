@@ -14,6 +14,8 @@ from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxbound._core.zeros import only_where
+
 
 def is_inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
@@ -40,8 +42,8 @@ def unvary(value: Any, axes: frozenset[Any]) -> Any:
 
 def unit_vectors(like: Any) -> Any:
     """The standard basis along a new first axis, typed as tangents of `like`."""
-    basis = jnp.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape)
-    return vary(basis, varying_axes(like))
+    basis = only_where(jnp.eye(like.size, dtype=bool), jnp.ones((), like.dtype))
+    return vary(basis.reshape(-1, *like.shape), varying_axes(like))
 
 
 def forget(tree: Any) -> Any:

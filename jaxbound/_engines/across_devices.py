@@ -67,8 +67,7 @@ def _explicit_inside(program: Program, axes: tuple[Any, ...]) -> Program:
     specs = tuple(aval.sharding.spec for aval in types)
     evaluate = explicit_axes(lambda *inputs: program(inputs), axes=axes, in_sharding=specs)
     shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in types]
-    # The pool's interpreter knows no shardings, and leaves a checkpoint whole to `jax.vmap`.
-    return trace(jax.checkpoint(evaluate, prevent_cse=False), *shapes)[0]  # type: ignore[attr-defined]
+    return trace(evaluate, *shapes)[0]
 
 
 def _own_spec(aval: Any, batch_axes: tuple[int, ...]) -> tuple[Any, ...]:

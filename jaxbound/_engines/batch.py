@@ -1,17 +1,17 @@
 """The problems that `vmap` has put into one solve, and where their operands are."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching
 
-from jaxbound._engines.lane_rules import Lanes
-
-# Part of the key of each of JAX's caches, so that none of them hides a change.
-requested_lanes = jax.make_user_context(None)
+from jaxbound._engines.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -20,26 +20,47 @@ class Batch:
 
     Attributes:
         axes: For each operand, the batch axes that it has, which lead its shape in order.
-        lanes: The width of the pool, if the user has set one.
-        on_cpu: Whether it is being lowered for a CPU; if not known, the default backend decides.
-        has_kernels: Whether it is being lowered where a solve can be one kernel.
         is_share: Whether it is already one device's share of a larger batch.
     """
 
     shape: tuple[int, ...]
     axes: tuple[tuple[int, ...], ...]
-    lanes: int | None = None
-    on_cpu: bool | None = None
-    has_kernels: bool = False
+    settings: Settings
     is_share: bool = False
 
-    def wrapped(self, size: int, mapped: list[bool]) -> "Batch":
-        """The batch under one more `vmap`."""
-        axes = tuple(
-            (0,) * is_mapped + tuple(axis + 1 for axis in old)
-            for is_mapped, old in zip(mapped, self.axes, strict=True)
-        )
-        return replace(self, shape=(size, *self.shape), axes=axes)
+    @property
+    def all_axes(self) -> tuple[int, ...]:
+        return tuple(range(len(self.shape)))
+
+    @property
+    def kernel_axes(self) -> tuple[tuple[int, ...] | None, ...]:
+        """With `None` for all of them, so that one kernel serves batches of any rank."""
+        return tuple(None if axes and axes == self.all_axes else axes for axes in self.axes)
+
+    def with_axes(self, axes: Iterable[tuple[int, ...]]) -> "Batch":
+        """The same batch, for other operands."""
+        return replace(self, axes=tuple(axes))
+
+    def as_lanes(self, width: int) -> "Batch":
+        """The batch of what `take` gives for so many problems."""
+        return replace(self, shape=(width,)).with_axes((0,) if axes else () for axes in self.axes)
+
+    def with_results(self, tree: Any) -> "Batch":
+        """The same batch, with the leaves of `tree` as further operands that have every axis."""
+        return self.with_axes([*self.axes, *[self.all_axes] * len(jax.tree.leaves(tree))])
+
+    def wrapped(
+        self, operands: Sequence[Any], mapped: Sequence[int | None]
+    ) -> tuple["Batch", list[Any]]:
+        """The batch under one more `vmap`, and the operands with that axis first."""
+        pairs = list(zip(operands, mapped, strict=True))
+        size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+        axes = [
+            (0,) * (axis is not None) + tuple(axis + 1 for axis in old)
+            for axis, old in zip(mapped, self.axes, strict=True)
+        ]
+        leading = [jnp.moveaxis(operand, axis, 0) if axis else operand for operand, axis in pairs]
+        return replace(self, shape=(size, *self.shape)).with_axes(axes), leading
 
     def one_problem(self, operands: list[Any]) -> list[Any]:
         """The shapes of one problem's operands."""
@@ -66,9 +87,15 @@ class Batch:
             for operand, axes in zip(operands, self.axes, strict=True)
         ]
 
-    def load(self, operands: list[Any], problems: Array) -> list[Any]:
-        """`take`, with the problems as lanes."""
-        return [
-            Lanes(jnp.moveaxis(taken, 0, -1)) if axes else taken
-            for taken, axes in zip(self.take(operands, problems), self.axes, strict=True)
-        ]
+
+def fold_vmaps(primitive: Primitive, rule: Callable[..., list[Any]]) -> None:
+    """Have `vmap` call `rule(operands, mapped axes, **params)`, whose results have the new axis."""
+
+    def batched(_: Any, operands: Sequence[Any], mapped: Sequence[Any], **params: Any) -> Any:
+        if all(axis is None for axis in mapped):
+            results = primitive.bind(*operands, **params)
+            return results, [None] * len(results)
+        results = rule(operands, mapped, **params)
+        return results, [0] * len(results)
+
+    batching.fancy_primitive_batchers[primitive] = batched

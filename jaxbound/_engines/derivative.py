@@ -17,7 +17,7 @@ from jaxbound._engines.batch import Batch
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._engines.optimality import has_solution, invert_conditions, is_dense, push_forward
 from jaxbound._engines.plan import Plan
-from jaxbound._engines.pool import pool_width
+from jaxbound._engines.xla.pool import pool_width
 
 
 def differentiate(

@@ -1,6 +1,6 @@
 """One solve as the pure stages that every driver runs: begin, evaluate, consume and finish."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
+from jaxbound._core.fingerprint import fingerprint, hoist_literals
 from jaxbound._core.method import Details, Method, Progress, State
 from jaxbound._core.options import all_positive
 from jaxbound._core.problem import Multipliers, Problem
@@ -20,7 +21,7 @@ from jaxbound._core.result import History
 from jaxbound._core.status import Status, is_running, status_of
 from jaxbound._engines.host import Host, host_effects
 from jaxbound._engines.refinement import Refinement
-from jaxbound._linalg.covariance import Information, invert_information
+from jaxbound._linalg.covariance import invert_information
 
 
 @record
@@ -62,10 +63,18 @@ class Run:
         progress = replace(self.progress, **changes)  # type: ignore[arg-type]
         return replace(self, state=replace(self.state, progress=progress))
 
+    def stopped_if(self, stop: Array) -> "Run":
+        status = status_of((stop & self.running, Status.STOPPED), otherwise=self.progress.status)
+        return self.with_progress(status=status)
+
 
 @record
 class Outcome:
-    """A result over flat vectors."""
+    """A result over flat vectors.
+
+    Attributes:
+        information: For a fit, an `Information`. Until that is concluded, the factor R of JᵀJ.
+    """
 
     x: Array
     value: Array
@@ -77,7 +86,7 @@ class Outcome:
     ngev: Array
     optimality: Array
     multipliers: Multipliers
-    information: Information | None
+    information: Any
     history: History | None
     details: Details
 
@@ -95,8 +104,6 @@ class Machine:
         host: The black box that answers requests, if the objective is one.
         autodiff: If `objective` has no true derivatives, a program that has, or the reason why
             there is none.
-        read: An `Outcome` of booleans, if it is known which results are read. `finish` gives
-            `None` for the others.
     """
 
     objective: Program
@@ -106,7 +113,6 @@ class Machine:
     observer: Callable[[Outcome], bool] | None = None
     host: Host | None = None
     autodiff: Program | str | None = None
-    read: Outcome | None = None
 
     @property
     def exact(self) -> Program:
@@ -120,9 +126,32 @@ class Machine:
         return self.observer is not None or self.host is not None
 
     @property
+    def obstacle(self) -> str | None:
+        """Why it cannot be one kernel, whatever its objective computes."""
+        if self.host is not None:
+            return "its objective is a black box"
+        return None if self.observer is None else "it has a callback"
+
+    @property
     def effects(self) -> frozenset[object]:
         own = frozenset(self.objective.jaxpr.effects)
         return own | host_effects() if self.calls_host else own
+
+    def fingerprint(self) -> Hashable:
+        return (
+            fingerprint(self.objective.jaxpr),
+            jax.tree.structure(self.objective.output),
+            self.history,
+            self.with_information,
+            self.starts_central,
+            self.observer,
+            self.host,
+        )
+
+    def with_literals_hoisted(self, task: Task) -> tuple["Machine", Task]:
+        objective, literals = hoist_literals(self.objective)
+        machine = replace(self, objective=objective, autodiff=None)
+        return machine, replace(task, constants=[*literals, *task.constants])
 
     def outcome_shapes(self, task: Task) -> Outcome:
         evaluation, structure = jax.tree.flatten(self.objective.output)
@@ -133,7 +162,7 @@ class Machine:
     def begin(self, task: Task, settles: Array | bool = True) -> Run:
         """The run before its first evaluation. Unless it `settles`, only its shapes are of use."""
         problem = task.problem
-        blank = jax.tree.map(_blank, self._carried(self.objective.output))
+        blank = jax.tree.map(_blank, _carried(self.objective.output))
         x = problem.clip(task.x0)
         blank = replace(blank, x=x, value=jnp.full_like(blank.value, jnp.inf))
         refinement = Refinement.start(self.starts_central) if problem.is_differenced else None
@@ -163,7 +192,7 @@ class Machine:
 
     def consume(self, task: Task, run: Run, trial: Evaluation) -> Run:
         """Advance by one evaluation. Unless the run is running, the result means nothing."""
-        before, trial = run.progress, self._carried(trial)
+        before, trial = run.progress, _carried(trial)
         if run.refinement is None:
             state = task.method.receive(task.problem, run.state, trial, run.trips)
             run = replace(run, state=state, nfev=run.nfev + 1)
@@ -187,10 +216,6 @@ class Machine:
         best = select(found, progress.best, jax.tree.map(_blank, progress.best))
         multipliers = task.method.multipliers(problem, run.state)
         multipliers = select(found, multipliers, jax.tree.map(jnp.zeros_like, multipliers))
-        information = None
-        if self.with_information:
-            assert best.gauss_newton is not None
-            information = invert_information(problem, best.gauss_newton, multipliers)
         history = run.history
         if history is not None:
             history = replace(
@@ -199,7 +224,7 @@ class Machine:
                 fun=jnp.where(found, history.fun, jnp.nan),
             )
         gave_up = ~found & (progress.status == int(Status.MAX_EVALS))
-        outcome = Outcome(
+        return Outcome(
             x=best.x,
             value=best.value,
             grad=best.grad,
@@ -210,18 +235,22 @@ class Machine:
             ngev=jnp.int32(0) if task.method.needs is Needs.VALUE else run.trips,
             optimality=jnp.where(found, progress.optimality, jnp.nan),
             multipliers=multipliers,
-            information=information,
+            information=best.gauss_newton if self.with_information else None,
             history=history,
             details=task.method.details(problem, run.state),
         )
-        return outcome if self.read is None else _only(self.read, outcome)
 
-    def _carried(self, evaluation: Evaluation) -> Evaluation:
-        """Without the extras that nothing reads, or only the derivative of a solve."""
-        extras = evaluation.extras._replace(gram=None)
-        if self.read is not None:
-            extras = _only(self.read.extras, extras)
-        return replace(evaluation, extras=extras)
+    def conclude(self, task: Task, outcome: Outcome) -> Outcome:
+        """What `finish` gives, with its information inverted."""
+        if not self.with_information:
+            return outcome
+        inverted = invert_information(task.problem, outcome.information, outcome.multipliers)
+        return replace(outcome, information=inverted)
+
+
+def _carried(evaluation: Evaluation) -> Evaluation:
+    """Without what only the derivative of a solve reads."""
+    return replace(evaluation, extras=evaluation.extras._replace(gram=None))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -231,15 +260,11 @@ def _unstarted_outcome(shapes: Any, history: int, with_information: bool, task: 
     output = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
     stand_in = replace(trace(lambda: ())[0], output=output)
     machine = Machine(stand_in, history, with_information, False)
-    return machine.finish(task, machine.begin(task, settles=False))
+    return machine.conclude(task, machine.finish(task, machine.begin(task, settles=False)))
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
-
-
-def _only(read: Any, tree: Any) -> Any:
-    return jax.tree.map(lambda is_read, leaf: leaf if is_read else None, read, tree)
 
 
 def _blank(like: Any) -> Array:

@@ -13,7 +13,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
 from jaxbound._core.program import Program
-from jaxbound._engines.batch import Batch, requested_lanes
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.settings import Settings
 
 # These place arrays on the mesh themselves, or may, which they cannot do inside one device's share.
 _PLACING = ("sharding_constraint", "shard_map", "custom_partitioning", "device_put", "jaxbound_s")
@@ -23,7 +24,7 @@ _tracing_share = ContextVar("tracing_share", default=False)
 
 def unbatched(operands: int) -> Batch:
     """The batch of one problem, with what the context of the call says about running it."""
-    return Batch((), ((),) * operands, requested_lanes.value, is_share=_tracing_share.get())
+    return Batch((), ((),) * operands, Settings.requested(), is_share=_tracing_share.get())
 
 
 def mesh_of(types: Sequence[Any]) -> Any:

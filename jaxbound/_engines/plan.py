@@ -1,23 +1,19 @@
-"""All that is static about a solve, and how it is compiled outside `jit`."""
+"""All that is static about a solve, and the choice of its engine."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
-from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._engines.batch import Batch
-from jaxbound._engines.loop import HostLoop, Stages, run_loop, whole_solve
 from jaxbound._engines.machine import Machine, Outcome, Task
-from jaxbound._engines.pool import run_pool
-
-# The pool compiles for longer, and its lanes drain at the end, which a small batch does not repay.
-_FEWEST_POOLED = 2048
+from jaxbound._engines.mapping import over_batch
+from jaxbound._engines.on_kernel import run_on_kernel
+from jaxbound._engines.xla.loop import run_loop
+from jaxbound._engines.xla.pool import run_pool
+from jaxbound._linalg.covariance import invert_information
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,88 +30,53 @@ class Plan:
     batch: Batch
     outcome: Outcome
 
-    def run(self, *operands: Any) -> list[Any]:
-        """The solve as ordinary JAX operations."""
+    def run(self, *operands: Any, monitor: Any = None) -> list[Any]:
+        """The solve, as the operations that its engine is made of."""
+        shape = self.batch.shape
+        if 0 in shape:
+            return [
+                jnp.zeros(shape + one.shape, one.dtype) for one in jax.tree.leaves(self.outcome)
+            ]
+        task = jax.tree.unflatten(self.structure, operands)
+        batch = replace(self.batch, settings=self.batch.settings.for_size(task.problem.size))
+        outcome = self._iterate(batch, task, monitor)
+        if self.machine.with_information:
+            # A call of its own, so that XLA drops it if nothing reads the covariance.
+            problem = jax.tree.unflatten(self.structure, range(len(operands))).problem
+            own = outcome.information, outcome.multipliers
+            batch = batch.with_axes(batch.axes[place] for place in jax.tree.leaves(problem))
+            information = over_batch(
+                invert_information, batch.with_results(own), task.problem, *own, monitor=monitor
+            )
+            outcome = replace(outcome, information=information)
+        return jax.tree.leaves(outcome)
 
-        def shaped(one: Any, found: Array | None) -> Array:
-            shape = self.batch.shape + one.shape
-            return jnp.zeros(shape, one.dtype) if found is None else found.reshape(shape)
-
-        return jax.tree.leaves(jax.tree.map(shaped, self.outcome, self._solve(list(operands))))
-
-    def reading(self, read: Sequence[bool] | None) -> "Plan":
-        """The same solve, with zeros for the results that are not `read`. `None` is all of them."""
-        marks = None
-        if read is not None and not all(read):
-            marks = jax.tree.unflatten(jax.tree.structure(self.outcome), read)
-        if jax.tree.leaves(marks) == jax.tree.leaves(self.machine.read):
-            return self
-        return replace(self, machine=replace(self.machine, read=marks))
-
-    def _solve(self, operands: list[Any]) -> Outcome:
-        if not self.batch.shape:
-            return run_loop(self.machine, jax.tree.unflatten(self.structure, operands))
-        if 0 in self.batch.shape:
-            return jax.tree.map(lambda _: None, self.outcome)
-        in_turn = self._run_in_turn(operands)
-        return in_turn or run_pool(self.machine, self.batch, self.structure, operands)
-
-    def _run_in_turn(self, operands: list[Any]) -> Outcome | None:
-        """One problem after another, each in one kernel, if that can be done and beats the pool."""
-        batch, count = self.batch, math.prod(self.batch.shape)
-        one = jax.tree.unflatten(self.structure, batch.one_problem(operands))
-        is_pooled = one.method.suits_lanes and count >= _FEWEST_POOLED
-        if is_pooled or batch.lanes is not None or not batch.has_kernels:
-            return None
-        kernel = whole_solve(self.machine, one)
-        if kernel is None:
-            return None
-        return lax.map(
-            lambda number: kernel(batch.take(operands, number)), jnp.arange(count, dtype=jnp.int32)
-        )
+    def _iterate(self, batch: Batch, task: Task, monitor: Any) -> Outcome:
+        settings = batch.settings
+        obstacle = settings.obstacle or self.machine.obstacle
+        if obstacle is None and batch.shape and settings.lanes is not None:
+            obstacle = "pool_width asks for XLA's pool"
+        found = obstacle or run_on_kernel(self.machine, batch, task, monitor)
+        settings.announce(task.method.name, found if isinstance(found, str) else None)
+        if not isinstance(found, str):
+            return found
+        if not batch.shape:
+            return run_loop(self.machine, settings, task)
+        return run_pool(self.machine, batch, task, None if settings.obstacle else monitor)
 
     def with_literals_hoisted(self, operands: Sequence[Any]) -> tuple["Plan", tuple[Any, ...]]:
         """The same solve, in a form that new Python numbers in its objective do not change."""
-        machine, task = _with_literals_hoisted(
-            self.machine, jax.tree.unflatten(self.structure, operands)
+        machine, task = self.machine.with_literals_hoisted(
+            jax.tree.unflatten(self.structure, operands)
         )
         leaves, structure = jax.tree.flatten(task)
         # A task's constants are its last leaves, and the literals lead them.
         own, literals = len(leaves) - len(task.constants), len(leaves) - len(operands)
-        axes = (*self.batch.axes[:own], *[()] * literals, *self.batch.axes[own:])
-        batch = replace(self.batch, axes=axes)
+        batch = self.batch.with_axes(
+            [*self.batch.axes[:own], *[()] * literals, *self.batch.axes[own:]]
+        )
         return replace(self, machine=machine, structure=structure, batch=batch), tuple(leaves)
 
     def fingerprint(self) -> Hashable:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(self.outcome))
-        return _fingerprint(self.machine), self.structure, self.batch, shapes
-
-
-def host_loop(machine: Machine, task: Task) -> HostLoop:
-    hoisted, task = _with_literals_hoisted(machine, task)
-    silent = replace(hoisted, observer=None, host=None)
-    return HostLoop(machine, _compile_stages(Keyed(_fingerprint(silent), silent)), task)
-
-
-def _with_literals_hoisted(machine: Machine, task: Task) -> tuple[Machine, Task]:
-    objective, literals = hoist_literals(machine.objective)
-    machine = replace(machine, objective=objective, autodiff=None)
-    return machine, replace(task, constants=[*literals, *task.constants])
-
-
-def _fingerprint(machine: Machine) -> Hashable:
-    return (
-        fingerprint(machine.objective.jaxpr),
-        jax.tree.structure(machine.objective.output),
-        machine.history,
-        machine.with_information,
-        machine.starts_central,
-        machine.observer,
-        machine.host,
-        tuple(jax.tree.leaves(machine.read)),
-    )
-
-
-@lru_cache(maxsize=32)
-def _compile_stages(machine: Keyed[Machine]) -> Stages:
-    return Stages.compile(machine.value)
+        return self.machine.fingerprint(), self.structure, self.batch, shapes

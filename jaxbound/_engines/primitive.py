@@ -1,24 +1,25 @@
-"""A solve as one JAX primitive, so that plain `jax.vmap` runs the lane pool."""
+"""A solve as one JAX primitive, so that plain `jax.vmap` runs a pool of lanes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.extend.core import Primitive
+from jax.interpreters import ad, mlir
 
 from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.varying import forget, vary, varying_axes
 from jaxbound._engines.across_devices import across_devices, result_shardings, spans_devices
+from jaxbound._engines.batch import fold_vmaps
 from jaxbound._engines.derivative import differentiate
-from jaxbound._engines.loop import always_jit
+from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
-from jaxbound._engines.one_kernel import JAX_IS_TESTED, is_possible
+from jaxbound._engines.monitor import Monitor
 from jaxbound._engines.per_device import choose_split, per_device, unbatched
-from jaxbound._engines.plan import Plan, host_loop
+from jaxbound._engines.plan import Plan
 
 _solve = Primitive("jaxbound_solve")
 _solve.multiple_results = True
@@ -31,6 +32,7 @@ def solve(machine: Machine, task: Task) -> Outcome:
 
 
 def _abstract_eval(*operands: Any, plan: Plan) -> tuple[list[Any], frozenset[object]]:
+    operands, _ = _without_monitor(plan, operands)
     # The start's type says how the results vary over the devices of a `shard_map`.
     start = jax.tree.unflatten(plan.structure, operands).x0
     shardings = result_shardings(plan, operands)
@@ -46,27 +48,18 @@ def _abstract_eval(*operands: Any, plan: Plan) -> tuple[list[Any], frozenset[obj
     return shapes, plan.machine.effects
 
 
-def _batch(
-    operands: Sequence[Any], axes: Sequence[int | None], *, plan: Plan
-) -> tuple[list[Any], list[int]]:
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, plan: Plan) -> list[Any]:
     """Fold this `vmap` into the plan's batch, so that nested ones share one pool."""
     if plan.machine.observer is not None:
         raise ValueError(
             "callback cannot be used on a batch, whose problems advance together on the device; "
             "pass history=N to record the first N iterations of each"
         )
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    leading = [
-        operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs
-    ]
-    batch = plan.batch.wrapped(size, [axis is not None for axis in axes])
-    results = _solve.bind(*leading, plan=replace(plan, batch=batch))
-    return results, [0] * len(results)
+    batch, leading = plan.batch.wrapped(operands, axes)
+    return _solve.bind(*leading, plan=replace(plan, batch=batch))
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan) -> tuple[Any, Any]:
-    plan = plan.reading(None)  # The derivative reads results that the user may not.
     # Binding again, where `custom_jvp` would call the loop, keeps this rule for higher derivatives.
     results = _solve.bind(*primals, plan=plan)
     given = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
@@ -79,28 +72,28 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan) -> tupl
     ]
 
 
-def _prune(read: list[bool], *details: Any) -> tuple[list[bool], JaxprEqn | None]:
-    """Tell the solve which results are read, since XLA cannot prune a kernel from outside."""
-    equation = details[-1]  # What comes before it depends on the version of JAX.
-    plan = equation.params["plan"]
-    if not any(read) and not equation.effects:
-        return [False] * len(equation.invars), None
-    if not plan.machine.calls_host:
-        equation = equation.replace(params={"plan": plan.reading(read)})
-    return [True] * len(equation.invars), equation
-
-
 def _lower(context: Any, *operands: Any, plan: Plan, on_cpu: bool) -> Any:
     # A batch that is yet to be divided will be on one device when it runs.
-    is_local = is_possible(context, is_divided=_split(plan, context.avals_in) is not None)
-    batch = replace(plan.batch, on_cpu=on_cpu, has_kernels=on_cpu and is_local)
+    is_divided = _split(plan, _without_monitor(plan, context.avals_in)[0]) is not None
+    batch = replace(
+        plan.batch, settings=plan.batch.settings.in_lowering(context, on_cpu, is_divided)
+    )
     return mlir.lower_fun(_run)(context, *operands, plan=replace(plan, batch=batch))
 
 
 def _run(*operands: Any, plan: Plan) -> list[Any]:
+    operands, monitor = _without_monitor(plan, operands)
     axes = varying_axes(jax.tree.unflatten(plan.structure, operands).x0)
-    results = _place(lambda plan, operands: plan.run(*operands), plan, forget(list(operands)))
+    results = _place(
+        lambda plan, operands: plan.run(*operands, monitor=monitor), plan, forget(list(operands))
+    )
     return [vary(result, axes) for result in results]
+
+
+def _without_monitor(plan: Plan, operands: Sequence[Any]) -> tuple[Any, Any]:
+    """A monitor follows the task's operands, only ever in a program that nothing transforms."""
+    count = len(plan.batch.axes)
+    return operands[:count], next(iter(operands[count:]), None)
 
 
 def _place(work: Callable[..., list[Any]], plan: Plan, operands: list[Any], *tail: Any) -> Any:
@@ -128,25 +121,31 @@ def _is_placed(plan: Plan, operands: Sequence[Any]) -> bool:
 
 
 def _run_eagerly(*operands: Any, plan: Plan) -> list[Any]:
-    if not _is_placed(plan, operands):
+    is_placed = _is_placed(plan, operands)
+    if not is_placed:
         if plan.machine.calls_host and not plan.batch.shape:
             task = jax.tree.unflatten(plan.structure, operands)
-            return jax.tree.leaves(host_loop(plan.machine, task).run())
+            return jax.tree.leaves(HostLoop(plan.machine, task).run())
         plan, operands = plan.with_literals_hoisted(operands)
-    return _compile(Keyed(plan.fingerprint(), plan))(*operands)
+    # Also under `jax.disable_jit`: the objective is traced by now in any case.
+    with jax.disable_jit(False):
+        solve = _compile(Keyed(plan.fingerprint(), plan))
+        if is_placed or plan.machine.effects or not plan.batch.shape:
+            return solve(*operands)
+        monitor = Monitor()
+        compiled = solve.lower(*operands, monitor.operand).compile()
+    return monitor.watch(partial(compiled, *operands, monitor.operand), math.prod(plan.batch.shape))
 
 
 # Each compiled solve holds hundreds of memory maps, of which Linux allows a process 65,530.
 @lru_cache(maxsize=32)
-def _compile(plan: Keyed[Plan]) -> Callable[..., Any]:
-    return always_jit(partial(_solve.bind, plan=plan.value))
+def _compile(plan: Keyed[Plan]) -> Any:
+    return jax.jit(partial(_solve.bind, plan=plan.value))
 
 
 _solve.def_impl(_run_eagerly)
 _solve.def_effectful_abstract_eval(_abstract_eval)
 mlir.register_lowering(_solve, partial(_lower, on_cpu=False))
 mlir.register_lowering(_solve, partial(_lower, on_cpu=True), platform="cpu")
-batching.primitive_batchers[_solve] = _batch
+fold_vmaps(_solve, _batch)
 ad.primitive_jvps[_solve] = _jvp
-if JAX_IS_TESTED:
-    partial_eval.dce_rules[_solve] = _prune

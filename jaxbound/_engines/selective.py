@@ -6,6 +6,7 @@ that need the work into lanes instead, whether the `vmap` is inside or outside a
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
@@ -14,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, mlir, partial_eval
 
 from jaxbound._core.program import trace
 from jaxbound._core.varying import axes_of_type, evaluate_untyped, forget, vary
-from jaxbound._engines.batch import Batch
-from jaxbound._engines.lanes import across_lanes
+from jaxbound._engines.batch import Batch, fold_vmaps
+from jaxbound._engines.mapping import map_jaxpr
 from jaxbound._engines.per_device import (
     choose_split,
     explicit_split,
@@ -70,29 +71,26 @@ def _run(*operands: Any, jaxpr: Jaxpr, batch: Batch, width: int) -> list[Array]:
 
 
 def _run_untyped(jaxpr: Jaxpr, width: int, batch: Batch, operands: list[Any]) -> list[Array]:
-    def work(needed: Array, *constants: Any) -> list[Array]:
-        return evaluate_untyped(jaxpr, constants)
-
     count = math.prod(batch.shape)
     shapes: list[Any] = [variable.aval for variable in jaxpr.outvars]
     zeros = [jnp.zeros(batch.shape + one.shape, one.dtype) for one in shapes]
     if not batch.shape:
-        return lax.cond(operands[0], partial(work, *operands), lambda: zeros)
+        return lax.cond(operands[0], partial(evaluate_untyped, jaxpr, operands[1:]), lambda: zeros)
     if not count:
         return zeros
     width = min(width, count)
     needed = lax.broadcast_in_dim(operands[0], batch.shape, batch.axes[0]).ravel()
+    constants = batch.with_axes(batch.axes[1:])
     queue = jnp.flatnonzero(needed, size=count + width, fill_value=count).astype(jnp.int32)
 
     def trip(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         first, stored = carry
         problems = lax.dynamic_slice_in_dim(queue, first, width)
         # An idle lane repeats the trip's first problem, and its result is dropped.
-        loaded = batch.load(operands, jnp.where(problems < count, problems, problems[0]))
-        return first + width, [
-            rows.at[problems].set(jnp.moveaxis(lanes, -1, 0), mode="drop")
-            for rows, lanes in zip(stored, across_lanes(work, width, *loaded), strict=True)
-        ]
+        taken = constants.take(operands[1:], jnp.where(problems < count, problems, problems[0]))
+        found = map_jaxpr(jaxpr, constants.as_lanes(width), taken)
+        pairs = zip(stored, found, strict=True)
+        return first + width, [rows.at[problems].set(lanes, mode="drop") for rows, lanes in pairs]
 
     flat = [jnp.zeros((count, *one.shape), one.dtype) for one in shapes]
     flat = lax.while_loop(lambda carry: queue[carry[0]] < count, trip, (jnp.int32(0), flat))[1]
@@ -101,15 +99,16 @@ def _run_untyped(jaxpr: Jaxpr, width: int, batch: Batch, operands: list[Any]) ->
 
 def _batch(
     operands: Sequence[Any], axes: Sequence[int | None], *, batch: Batch, **params: Any
-) -> tuple[list[Any], list[int]]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    leading = [
-        operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs
-    ]
-    wider = batch.wrapped(size, [axis is not None for axis in axes])
-    results = _selective.bind(*leading, batch=wider, **params)
-    return results, [0] * len(results)
+) -> list[Any]:
+    batch, leading = batch.wrapped(operands, axes)
+    return _selective.bind(*leading, batch=batch, **params)
+
+
+def _lower(context: Any, *operands: Any, batch: Batch, on_cpu: bool, **params: Any) -> Any:
+    jaxpr = params["jaxpr"]
+    is_divided = choose_split(batch, context.avals_in, jaxpr, jaxpr.effects) is not None
+    batch = replace(batch, settings=batch.settings.in_lowering(context, on_cpu, is_divided))
+    return mlir.lower_fun(_run)(context, *operands, batch=batch, **params)
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
@@ -117,8 +116,13 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tupl
     return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
 
 
-_selective.def_impl(lambda *operands, **params: jax.jit(partial(_run, **params))(*operands))
+_selective.def_impl(
+    jax.disable_jit(False)(
+        lambda *operands, **params: jax.jit(partial(_selective.bind, **params))(*operands)
+    )
+)
 _selective.def_effectful_abstract_eval(_abstract_eval)
-mlir.register_lowering(_selective, mlir.lower_fun(_run, multiple_results=True))
-batching.primitive_batchers[_selective] = _batch
+mlir.register_lowering(_selective, partial(_lower, on_cpu=False))
+mlir.register_lowering(_selective, partial(_lower, on_cpu=True), platform="cpu")
+fold_vmaps(_selective, _batch)
 ad.primitive_jvps[_selective] = _jvp

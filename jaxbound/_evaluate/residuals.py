@@ -1,7 +1,6 @@
 """Evaluations of a sum of losses of residuals."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -34,7 +33,6 @@ class Observations:
     magnitude: Array
 
     @staticmethod
-    @partial(jax.jit, static_argnums=(0, 1))
     def flatten(
         shape: tuple[int, ...], are_counts: bool, values: Any, sigma: Any, used: Any
     ) -> "Observations":

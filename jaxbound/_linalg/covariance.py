@@ -1,5 +1,6 @@
 """The inverse of JᵀJ, with the parameters that it does not determine picked out."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +19,7 @@ class Information:
     rank: Array
 
 
+@jax.jit  # Traced once for its shapes and for every size of batch.
 def invert_information(problem: Problem, factor: Array, multipliers: Multipliers) -> Information:
     """Invert RᵀR, conditional on the active limits."""
     free = multipliers.active_bounds == 0

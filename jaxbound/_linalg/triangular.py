@@ -1,22 +1,26 @@
 """Triangular factors R of least-squares problems: making them, damping them, solving with them.
 
-Small ones are unrolled or looped over, so that they vectorise across the lanes of a batch: a LAPACK
-call for each tiny matrix would cost more than the rest of a fit.
+Small ones are worked on by loops over their rows, which a kernel can hold. A LAPACK call for each
+tiny matrix would cost more than the rest of a fit.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxbound._core.records import loop, when
+from jaxbound._core.zeros import only_where, structural_zeros
 from jaxbound._linalg.products import dot
+
+T = TypeVar("T")
 
 # Beyond this, unrolling costs more to compile than it saves.
 UNROLLED_SIZE = 8
 # Beyond this, LAPACK's call costs less than a loop over whole matrices.
-LOOPED_SIZE = 14
+LOOPED_SIZE = 64
 
 
 def factor_columns(columns: Array, gram: Array) -> Array:
@@ -43,11 +47,12 @@ def orthogonalise(columns: Array, least_sine: float = 0.0) -> Array:
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         remaining, factor = carry
-        products = jnp.where(index >= k, dot(remaining, remaining[k]), 0)
-        pivot = jnp.sqrt(jnp.where(products[k] > negligible[k], products[k], jnp.inf))
+        column = _line(remaining, k)
+        products = jnp.where(index >= k, dot(remaining, column), 0)
+        square = _line(products, k)
+        pivot = jnp.sqrt(jnp.where(square > _line(negligible, k), square, jnp.inf))
         row = products / pivot
-        remaining -= jnp.outer(row / pivot, remaining[k])
-        return remaining, lax.dynamic_update_index_in_dim(factor, row, k, 0)
+        return remaining - (row / pivot)[:, None] * column[None], _with_row(factor, k, row)
 
     return loop(size, eliminate, (columns, jnp.zeros_like(columns, shape=(size, size))))[1]
 
@@ -60,19 +65,13 @@ def cholesky(gram: Array) -> Array:
         return lax.linalg.cholesky(gram + empty, symmetrize_input=False).T - empty
     index = jnp.arange(size, dtype=jnp.int32)
 
-    def scaled(k: Any, row: Array) -> Array:
-        return jnp.where(index >= k, row, 0) / jnp.sqrt(jnp.where(row[k] == 0, jnp.inf, row[k]))
-
     def eliminate(k: Array, factor: Array) -> Array:
-        row = scaled(k, gram[k] - dot(factor[:, k], factor))
-        return lax.dynamic_update_index_in_dim(factor, row, k, 0)
+        row = _line(gram, k) - dot(_line(factor, k, axis=1), factor)
+        pivot = _line(row, k)
+        row = only_where(index >= k, row) / jnp.sqrt(jnp.where(pivot == 0, jnp.inf, pivot))
+        return _with_row(factor, k, row)
 
-    if size > UNROLLED_SIZE:
-        return loop(size, eliminate, jnp.zeros_like(gram))
-    rows: list[Array] = []
-    for k in range(size):
-        rows.append(scaled(k, gram[k] - sum(above[k] * above for above in rows)))
-    return _stack(rows)
+    return _by_rows(size, eliminate, structural_zeros(gram.shape, gram.dtype))
 
 
 def damp(factor: Array, damping: Array, free: Array) -> Array:
@@ -81,34 +80,22 @@ def damp(factor: Array, damping: Array, free: Array) -> Array:
     It is the QR factorisation of diag(damping) stacked on R, so RᵀR is never formed.
     """
     size = damping.size
-    damping = jnp.where(free, damping, 1)
+    damping, factor = jnp.where(free, damping, 1), upper(jnp.where(free[None], factor, 0))
     if size > LOOPED_SIZE:
-        stacked = jnp.concatenate([jnp.diag(damping), jnp.where(free[None], factor, 0)])
-        return jnp.linalg.qr(stacked, mode="r")
+        return jnp.linalg.qr(jnp.concatenate([jnp.diag(damping), factor]), mode="r")
     index = jnp.arange(size, dtype=jnp.int32)
 
-    def reflect(k: Any, products: Any) -> tuple[Array, Array, Array]:
+    def reflect(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """A Householder reflection folds column k into its entry of the diagonal."""
-        pivot = jnp.sqrt(products[k] + damping[k] ** 2)
-        beyond = jnp.where(index > k, products, 0) / pivot
-        return jnp.where(index == k, pivot, beyond), beyond, pivot + damping[k]
-
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, damped = carry
-        row, beyond, divisor = reflect(k, dot(rest[:, k], rest))
-        rest -= jnp.outer(rest[:, k] / divisor, beyond)
-        return rest, lax.dynamic_update_index_in_dim(damped, row, k, 0)
+        column, own = _line(rest, k, axis=1), _line(damping, k)
+        products = dot(column, rest)
+        pivot = jnp.sqrt(_line(products, k) + own * own)
+        beyond = only_where(index > k, products) / pivot
+        rest -= (column / (pivot + own))[:, None] * beyond[None]
+        return rest, _with_row(damped, k, jnp.where(index == k, pivot, beyond))
 
-    if size > UNROLLED_SIZE:
-        return loop(size, eliminate, (jnp.where(free[None], factor, 0), jnp.zeros_like(factor)))[1]
-    pending: list[Array] = []
-    rows = []
-    for k in range(size):
-        pending.append(jnp.where(free, factor[k], 0))
-        finished, beyond, divisor = reflect(k, sum(row[k] * row for row in pending))
-        pending = [row - row[k] / divisor * beyond for row in pending]
-        rows.append(finished)
-    return _stack(rows)
+    return _by_rows(size, reflect, (factor, structural_zeros(factor.shape, factor.dtype)))[1]
 
 
 def solve_normal(factor: Array, right: Array) -> Array:
@@ -118,47 +105,50 @@ def solve_normal(factor: Array, right: Array) -> Array:
         return solve_triangular(factor, solve_triangular(factor, right, trans=1))
     index = jnp.arange(size, dtype=jnp.int32)
 
-    def substitute(k: Array, line: Array, vector: Array) -> Array:
-        entry = vector[k] / line[k]
+    def substitute(k: Array, axis: int, vector: Array) -> Array:
+        line = _line(factor, k, axis)
+        entry = _line(vector, k) / _line(line, k)
         return jnp.where(index == k, entry, vector - entry * line)
 
-    if size > UNROLLED_SIZE:
-        half = loop(size, lambda k, v: substitute(k, factor[k], v), right)
-        return loop(size, lambda k, v: substitute(size - 1 - k, factor[:, size - 1 - k], v), half)
-    entries: list[Array] = []
-    for k in range(size):
-        earlier = sum(factor[i, k] * entries[i] for i in range(k))
-        entries.append((right[k] - earlier) / factor[k, k])
-    for k in reversed(range(size)):
-        later = sum(factor[k, j] * entries[j] for j in range(k + 1, size))
-        entries[k] = (entries[k] - later) / factor[k, k]
-    return _stack(entries)
+    half = _by_rows(size, lambda k, vector: substitute(k, 0, vector), right)
+    return _by_rows(size, lambda k, vector: substitute(size - 1 - k, 1, vector), half)
 
 
 def invert(factor: Array) -> Array:
     """The inverse of a nonsingular upper triangular matrix."""
     size = factor.shape[0]
-    identity = jnp.eye(size, dtype=factor.dtype)
-    if size > UNROLLED_SIZE:
-        return solve_triangular(factor, identity)
-    rows = list(identity)
-    for k in reversed(range(size)):
-        later = sum(factor[k, j] * rows[j] for j in range(k + 1, size))
-        rows[k] = (rows[k] - later) / factor[k, k]
-    return _stack(rows)
+    if size > LOOPED_SIZE:
+        return solve_triangular(factor, jnp.eye(size, dtype=factor.dtype))
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def substitute(count: Array, inverse: Array) -> Array:
+        k = size - 1 - count
+        line = _line(factor, k)
+        row = (index == k).astype(factor.dtype) - dot(line, inverse)
+        return _with_row(inverse, k, only_where(index >= k, row) / _line(line, k))
+
+    return _by_rows(size, substitute, structural_zeros(factor.shape, factor.dtype))
+
+
+def upper(matrix: Array) -> Array:
+    """The upper triangle, so that a kernel does no work below it."""
+    rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    return only_where(rows <= columns, matrix)
 
 
 def diagonal(matrix: Array) -> Array:
-    """`jnp.diagonal` by slices, which fuse where its gather would not."""
+    """`jnp.diagonal` without its gather."""
     size = matrix.shape[0]
     return lax.slice(matrix.ravel(), (0,), (size * size,), (size + 1,))
 
 
-def _stack(entries: list[Array]) -> Array:
-    """`jnp.stack` by selects, which fuse where a concatenation would not."""
-    count = len(entries)
-    index = lax.broadcasted_iota(jnp.int32, (count, *entries[0].shape), 0)
-    stacked = lax.broadcast(entries[0], (count,))
-    for position, entry in enumerate(entries[1:], 1):
-        stacked = lax.select(index == position, lax.broadcast(entry, (count,)), stacked)
-    return stacked
+def _by_rows(size: int, body: Callable[[Array, T], T], start: T) -> T:
+    return loop(size, body, start, unroll=size <= UNROLLED_SIZE)
+
+
+def _line(array: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, k, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(matrix: Array, k: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, row, k, 0, allow_negative_indices=False)

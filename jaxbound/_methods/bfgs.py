@@ -12,7 +12,6 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation
@@ -24,6 +23,7 @@ from jaxbound._core.status import Status, status_of
 from jaxbound._core.stopping import Estimate, Track
 from jaxbound._linalg.inverse_factor import hold_variable, learn_curvature
 from jaxbound._linalg.products import dot, largest, norm, ratio
+from jaxbound._linalg.triangular import cholesky, diagonal, invert
 from jaxbound._methods.active_set import ActiveSet, is_on_bound, projected_gradient
 from jaxbound._methods.backtracking import Backtracking
 from jaxbound._methods.descent import Descent, DescentState, Reply
@@ -102,9 +102,7 @@ class ActiveSetBFGS(Descent[Memory]):
         if self.initial_hessian is None:
             return valid
         hessian = jnp.asarray(self.initial_hessian)
-        return valid & all_positive(
-            jnp.diag(jnp.linalg.cholesky(hessian)) if hessian.ndim == 2 else hessian
-        )
+        return valid & all_positive(diagonal(_factor_of(hessian)) if hessian.ndim == 2 else hessian)
 
     @property
     def has_own_tests(self) -> bool:
@@ -221,8 +219,12 @@ class ActiveSetBFGS(Descent[Memory]):
             return jnp.zeros_like(identity)
         hessian = jnp.asarray(self.initial_hessian)
         if hessian.ndim == 2:
-            return solve_triangular(jnp.linalg.cholesky(hessian, upper=True), identity)
+            return invert(_factor_of(hessian))
         return identity / jnp.sqrt(hessian).reshape(1, -1)
+
+
+def _factor_of(hessian: Array) -> Array:
+    return cholesky((hessian + hessian.T) / 2)
 
 
 def _check_hessian(hessian: Any, size: int, dtype: np.dtype[Any]) -> Any:

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from dask.base import is_dask_collection
 
-from jaxbound._engines.batch import requested_lanes
-from jaxbound._scale.kernel import Kernel, Runner
+from jaxbound._engines.settings import requested_engine, requested_lanes
+from jaxbound._scale.chunks import RowProgram, Runner
 from jaxbound._scale.rows import Form
 
 _preparing = threading.Lock()
@@ -24,19 +24,22 @@ _preparing = threading.Lock()
 def solve_lazily(
     solve: Callable[[Any], Any], form: Form, leaves: list[Any], chunk_size: int | None
 ) -> Any:
-    kernel = Kernel.trace(solve, form)
-    outputs, structure = jax.tree.flatten(kernel.program.output)
+    row_program = RowProgram.trace(solve, form)
+    outputs, structure = jax.tree.flatten(row_program.program.output)
     if not outputs:
-        return kernel.program.output
+        return row_program.program.output
     arrays = _aligned(leaves, chunk_size)
     longest = max(*arrays[0].chunks[0], 1)
-    pieces = 1 if chunk_size else math.ceil(longest / kernel.largest_chunk(jax.default_backend()))
+    pieces = (
+        1 if chunk_size else math.ceil(longest / row_program.largest_chunk(jax.default_backend()))
+    )
     job = _Job(
         name=uuid4().hex,
         pickled=_pickle(solve, form),
         size=math.ceil(longest / pieces),
         wide=jax.enable_x64.value,
         precision=jax.default_matmul_precision.value,
+        engine=requested_engine.value,
         lanes=requested_lanes.value,
     )
     sizes: dict[str, int] = {}
@@ -86,6 +89,7 @@ class _Job:
     size: int
     wide: bool
     precision: Any
+    engine: str
     lanes: int | None
 
     def __call__(self, *blocks: Any) -> Any:
@@ -105,11 +109,12 @@ def _prepare(job: _Job) -> tuple[Runner, list[Any]]:
     with (
         jax.enable_x64(job.wide),
         jax.default_matmul_precision(job.precision),
+        requested_engine(job.engine),
         requested_lanes(job.lanes),
     ):
-        kernel = Kernel.trace(*cloudpickle.loads(job.pickled))
-        runner = Runner(kernel, job.size, jax.local_devices()[0])
-    return runner, jax.tree.leaves(kernel.program.output)
+        row_program = RowProgram.trace(*cloudpickle.loads(job.pickled))
+        runner = Runner(row_program, job.size, jax.local_devices()[0])
+    return runner, jax.tree.leaves(row_program.program.output)
 
 
 def _one_or_all(arrays: tuple[Any, ...]) -> Any:

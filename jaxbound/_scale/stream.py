@@ -6,25 +6,23 @@ side, even on a single CPU device. So a thread for each core needs no flag and o
 
 import math
 import os
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from queue import SimpleQueue
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
-from jaxbound._scale.kernel import Kernel, Runner, power_of_two_below
+from jaxbound._engines.monitor import progress_bar
+from jaxbound._scale.chunks import RowProgram, Runner, power_of_two_below
 from jaxbound._scale.rows import Destination
 
 # One thread reads and writes while the other's chunk is being solved.
 _THREADS_PER_ACCELERATOR = 2
-_QUIET_SECONDS = 2.0
 
 
 def stream(
-    kernel: Kernel,
+    row_program: RowProgram,
     leaves: list[Any],
     length: int,
     destination: Destination,
@@ -35,12 +33,12 @@ def stream(
 ) -> None:
     seats = _seats(devices)
     if chunk_size is None:
-        largest = min(kernel.largest_chunk(device.platform) for device in devices)
+        largest = min(row_program.largest_chunk(device.platform) for device in devices)
         chunk_size = _even_chunk_size(length, largest, len(seats))
     size = min(chunk_size, length)
     chunks = [slice(start, min(start + size, length)) for start in range(0, length, size)]
     seats = seats[: len(chunks)]
-    runners = {device: Runner(kernel, size, device) for device in dict.fromkeys(seats)}
+    runners = {device: Runner(row_program, size, device) for device in dict.fromkeys(seats)}
     idle: SimpleQueue[Runner] = SimpleQueue()
     for device in seats:
         idle.put(runners[device])
@@ -56,7 +54,7 @@ def stream(
         return rows.stop - rows.start
 
     try:
-        with _progress_bar(progress, length) as bar:
+        with progress_bar(progress, length, "row") as bar:
             _run_all(work, chunks, len(seats), bar.update)
     except BaseException as error:
         _report(error, chunks, finished, destination)
@@ -100,18 +98,6 @@ def _run_all(
             count(future.result())
     finally:
         executor.shutdown(cancel_futures=True)
-
-
-def _progress_bar(progress: bool | None, length: int) -> Any:
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        total=length,
-        unit="row",
-        unit_scale=True,
-        smoothing=0,  # Threads finish their chunks in bursts.
-        disable=not (is_watched if progress is None else progress),
-        delay=0 if progress else _QUIET_SECONDS,
-    )
 
 
 def _report(error: Any, chunks: list[slice], finished: set[int], destination: Destination) -> None:

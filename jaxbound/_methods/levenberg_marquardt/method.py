@@ -91,7 +91,6 @@ class LevenbergMarquardt(Method[MarquardtState]):
 
     name: ClassVar[str] = "lm"
     needs: ClassVar[Needs] = Needs.GAUSS_NEWTON
-    suits_lanes: ClassVar[bool] = True
     largest_size: ClassVar[int] = 10_000
 
     def default_max_evals(self, size: int) -> int:

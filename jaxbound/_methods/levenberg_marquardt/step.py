@@ -9,7 +9,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select
 from jaxbound._linalg.products import dot, norm
-from jaxbound._linalg.triangular import damp, diagonal, solve_normal
+from jaxbound._linalg.triangular import damp, diagonal, solve_normal, upper
 
 # A damped step always falls short, so one that covers this much of the way to a bound ends on it.
 _NEARLY = 0.999
@@ -29,9 +29,10 @@ class Model(NamedTuple):
     @staticmethod
     def at(problem: Problem, point: Evaluation) -> "Model":
         assert point.gauss_newton is not None
-        lengths = column_lengths(point)
+        factor = upper(point.gauss_newton)
+        lengths = norm(factor.T)
         free = ~problem.blocks(point.x, -point.grad) & (lengths > 0)
-        return Model(point.x, point.gauss_newton, lengths, free, jnp.where(free, -point.grad, 0))
+        return Model(point.x, factor, lengths, free, jnp.where(free, -point.grad, 0))
 
     def reach(self, problem: Problem, step: Array) -> tuple[Array, Array]:
         """Where `step` leads within the box, and the decrease that the model predicts there."""
@@ -76,11 +77,6 @@ class Step(NamedTuple):
     predicted: Array
     is_undamped: Array
     is_spoilt: Array
-
-
-def column_lengths(point: Evaluation) -> Array:
-    assert point.gauss_newton is not None
-    return norm(point.gauss_newton.T)
 
 
 def damped_step(problem: Problem, model: Model, weights: Array, secant: Secant) -> Step:

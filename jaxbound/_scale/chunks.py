@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbound._core.fingerprint import fingerprint, hoist_literals
 from jaxbound._core.program import Program, trace
+from jaxbound._engines.settings import requested_threads
 from jaxbound._scale.rows import Form, is_key, read
 
 # A pool idles while a chunk's slowest problems end, so a chunk should fill it many times over.
@@ -19,7 +20,7 @@ _MOST_ROWS_AND_BYTES_ON_ACCELERATOR = 2**20, 2**29
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class RowProgram:
     """`solve` for one row, with the values that it closed over when it was traced."""
 
     program: Program
@@ -27,12 +28,13 @@ class Kernel:
     rows: tuple[jax.ShapeDtypeStruct, ...]
 
     @staticmethod
-    def trace(solve: Callable[[Any], Any], form: Form) -> "Kernel":
-        program, constants = trace(lambda *leaves: solve(form.assemble(leaves)), *form.rows)
+    def trace(solve: Callable[[Any], Any], form: Form) -> "RowProgram":
+        with requested_threads(1):  # The other cores have chunks of their own.
+            program, constants = trace(lambda *leaves: solve(form.assemble(leaves)), *form.rows)
         if any(map(is_key, jax.tree.leaves(program.output))):
             raise TypeError("solve returns a PRNG key; return its jax.random.key_data")
         program, literals = hoist_literals(program)
-        return Kernel(program, [*literals, *constants], form.rows)
+        return RowProgram(program, [*literals, *constants], form.rows)
 
     def largest_chunk(self, platform: str) -> int:
         """The most rows to take at once: a power of two."""
@@ -61,12 +63,12 @@ class Kernel:
 
 
 class Runner:
-    """A kernel that is ready on one device. Several threads may call it at once."""
+    """A row program that is ready on one device. Several threads may call it at once."""
 
-    def __init__(self, kernel: Kernel, size: int, device: Any) -> None:
-        self._rows, self._size = kernel.rows, size
-        self._compiled = kernel.lower(size, device).compile()
-        self._constants = jax.device_put(kernel.constants, device)
+    def __init__(self, row_program: RowProgram, size: int, device: Any) -> None:
+        self._rows, self._size = row_program.rows, size
+        self._compiled = row_program.lower(size, device).compile()
+        self._constants = jax.device_put(row_program.constants, device)
         self._wide = jax.enable_x64.value
 
     def __call__(self, leaves: list[Any], rows: slice) -> list[Any]:

@@ -1,0 +1,33 @@
+"""Zeros that stand for absent terms, as below the diagonal of a triangular matrix.
+
+To XLA they are plain zeros. A kernel leaves out every product with one, which it may not do for a
+plain zero, since zero times NaN must stay NaN.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+
+def structural_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    return jax.lax.broadcast(_zero.bind(dtype=np.dtype(dtype)), shape)
+
+
+def only_where(pattern: Any, array: Array) -> Array:
+    """`array`, with structural zeros outside a `pattern` that depends on no data."""
+    return jnp.where(pattern, array, _zero.bind(dtype=array.dtype))
+
+
+def _plain_zero(*, dtype: Any) -> Array:
+    return jnp.zeros((), dtype)
+
+
+_zero = Primitive("jaxbound_structural_zero")
+_zero.def_impl(_plain_zero)
+_zero.def_abstract_eval(lambda *, dtype: jax.typeof(np.zeros((), dtype)))
+mlir.register_lowering(_zero, mlir.lower_fun(_plain_zero, multiple_results=False))

@@ -1,0 +1,88 @@
+"""The small functions before and after a solve, for a batch outside `jit`.
+
+XLA would compile each of them again for every size of batch, which takes longer than a thousand
+fits do. As kernels they compile once, and use every core.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import ad, mlir
+
+from jaxbound._core.fingerprint import Keyed, fingerprint
+from jaxbound._core.options import is_traced
+from jaxbound._core.program import trace
+from jaxbound._engines.batch import Batch, fold_vmaps
+from jaxbound._engines.mapping import by_vmap, map_jaxpr
+from jaxbound._engines.per_device import mesh_of, unbatched
+
+_each = Primitive("jaxbound_each_problem")
+_each.multiple_results = True
+
+
+def each_problem(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. If it is mapped outside `jit`, that is done by a kernel."""
+    leaves = jax.tree.leaves(arguments)
+    if not is_traced(leaves) or not mesh_of(list(map(jax.typeof, leaves))).empty:
+        return function(*arguments)
+    program, constants = trace(function, *arguments)
+    jaxpr, operands = program.jaxpr, [*constants, *leaves]
+    given = dict(zip(map(id, jaxpr.invars), operands, strict=True))
+    made = [atom for atom in jaxpr.outvars if id(atom) not in given]
+    results = _each.bind(
+        *operands, jaxpr=jaxpr.replace(outvars=made), batch=unbatched(len(operands))
+    )
+    given.update(zip(map(id, made), results, strict=True))
+    outputs = [given[id(atom)] for atom in jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(program.output), outputs)
+
+
+def _by_xla(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
+    return by_vmap(jaxpr, batch, operands)
+
+
+def _run_eagerly(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
+    is_on_cpu = all(
+        [device.platform for device in one.devices()] == ["cpu"]
+        for one in operands
+        if isinstance(one, jax.Array)
+    )
+    if 0 in batch.shape or not is_on_cpu or jax.default_device.value is not None:
+        return _by_xla(*operands, jaxpr=jaxpr, batch=batch)
+    with jax.disable_jit(False):
+        return _compile(Keyed(fingerprint(jaxpr), jaxpr), batch)(list(operands))
+
+
+@lru_cache(maxsize=64)
+def _compile(jaxpr: Keyed[Jaxpr], batch: Batch) -> Any:
+    return jax.jit(partial(map_jaxpr, jaxpr.value, batch))
+
+
+def _abstract_eval(*_: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
+    types: list[Any] = [atom.aval for atom in jaxpr.outvars]
+    return [one.update(shape=batch.shape + one.shape) for one in types]
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: Jaxpr, batch: Batch) -> Any:
+    batch, leading = batch.wrapped(operands, axes)
+    return _each.bind(*leading, jaxpr=jaxpr, batch=batch)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    varied = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def function(*values: Any) -> list[Any]:
+        given = dict(zip(varied, values, strict=True))
+        return _by_xla(*(given.get(place, one) for place, one in enumerate(primals)), **params)
+
+    return jax.jvp(function, *([side[place] for place in varied] for side in (primals, tangents)))
+
+
+_each.def_impl(_run_eagerly)
+_each.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_each, mlir.lower_fun(_by_xla))
+fold_vmaps(_each, _batch)
+ad.primitive_jvps[_each] = _jvp

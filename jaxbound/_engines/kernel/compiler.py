@@ -1,0 +1,157 @@
+"""From the stages of one problem to a `Kernel`, which JAX can call on a batch of any size."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+
+from jaxbound._engines.kernel.analysis import prune, widen
+from jaxbound._engines.kernel.emit import emit
+from jaxbound._engines.kernel.entry import Axes, Stages, write_entry, write_poll
+from jaxbound._engines.kernel.routines import Routine, Step, Value
+from jaxbound._engines.kernel.rules import (  # noqa: F401
+    control,
+    elementwise,
+    indexing,
+    reductions,
+    shapes,
+)
+from jaxbound._engines.kernel.rules.table import RULES
+from jaxbound._engines.kernel.runtime import digest_of, runtime
+from jaxbound._engines.kernel.scalars import Graph, building
+from jaxbound._engines.kernel.targets import Target
+
+_DTYPES = {
+    *(np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)),
+    *map(np.dtype, ("bool", "float32", "float64", "complex64", "complex128")),
+}
+# Axes up to the first of these lengths are written out, if that makes no more scalars than this.
+_UNROLLED, _MOST_UNROLLED = (8, 4, 2, 1), 16_000
+# A longer program would compile for too long, and could spill more than a thread's stack holds.
+_MOST_STEPS = 30_000
+# With a larger array, several problems side by side would overflow the cache.
+_LARGEST_IN_LANES = 4096
+# Waking a thread takes as long as computing about this many scalars.
+_WORTH_A_THREAD = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Object code, and what a call must know of it.
+
+    Attributes:
+        scratch: The bytes that each thread needs.
+        share: The fewest problems that are worth a thread.
+        constants: Arrays that follow the operands.
+        results: Those of one problem.
+    """
+
+    code: bytes
+    digest: int
+    scratch: int
+    share: int
+    constants: list[Any]
+    results: list[Value]
+
+    def __call__(
+        self, shape: tuple[int, ...], operands: Sequence[Any], monitor: Any, threads: int | None
+    ) -> list[Any]:
+        """The results for a batch of `shape`, which must not be empty."""
+        count = math.prod(shape)
+        header = [self.digest, self.scratch, count, min(-(-count // self.share), threads or count)]
+        for axis, extent in enumerate(shape):
+            header += [extent, math.prod(shape[axis + 1 :])]
+        types = [jax.ShapeDtypeStruct(shape + one.shape, one.dtype) for one in self.results]
+        monitor = np.zeros(2, np.uint32) if monitor is None else monitor
+        runtime().load(self.digest, self.code)
+        call: Any = jax.ffi.ffi_call(runtime().name, types)
+        return call(monitor, *operands, *self.constants, code=self.code, header=np.array(header))
+
+
+def objection(routines: Iterable[Routine]) -> str | None:
+    """What keeps these routines out of a kernel, and where it was written."""
+    routines = list(routines)
+    steps = [step for routine in routines for step in routine.all_steps()]
+    for step in steps:
+        if (reason := _objection_to(step)) is not None:
+            place = source_info_util.summarize(step.equation.source_info)
+            return f"kernels have no {step.name} {reason}".strip() + (
+                f", at {place}" if place else ""
+            )
+    ends = [value for routine in routines for value in routine.inputs + routine.outputs]
+    if dtype := next((value.dtype for value in ends if value.dtype not in _DTYPES), None):
+        return f"kernels have no {dtype}"
+    return f"it has {len(steps):,} operations" if len(steps) > _MOST_STEPS else None
+
+
+def _objection_to(step: Step) -> str | None:
+    rule = RULES.get(step.name)
+    if rule is None:
+        return ""
+    for value in step.inputs + step.outputs:
+        if value.dtype not in _DTYPES:
+            return f"on {value.dtype}"
+    return rule.objection(step) if rule.objection else None
+
+
+def compile_kernel(stages: Stages, axes: Sequence[Axes], target: Target | None = None) -> Kernel:
+    """There must be no `objection` to the stages, which are used up."""
+    target = target or Target.host()
+    routines = [routine for routine in stages if routine is not None]
+    steps = [step for routine in routines for step in routine.all_steps()]
+    values = {value: None for step in steps for value in step.inputs + step.outputs}
+    values |= {value: None for routine in routines for value in routine.all_outputs()}
+    graph = _blank_graph(steps, list(values), any(own != () for own in axes), target)
+    is_long = lambda value: math.prod(value.shape) > graph.unrolled**2  # noqa: E731
+    constants = [value for value in values if value.data is not None and is_long(value)]
+    arrays = [np.asarray(value.data, value.dtype) for value in constants]
+    code, scratch = _generate(graph, partial(write_entry, stages, axes, constants), target)
+    work = sum(math.prod(value.shape) for value in values) * (10 if stages.step else 1)
+    share = graph.lanes * -(-_WORTH_A_THREAD // max(work, 1))
+    results = [Value(value.shape, value.dtype) for value in stages.finish.outputs]
+    return Kernel(code, digest_of(code), scratch, share, arrays, results)
+
+
+@cache
+def compile_poll() -> Kernel:
+    code, scratch = _generate(Graph(1, 1, 1), write_poll, Target.host())
+    return Kernel(code, digest_of(code), scratch, 1, [], [Value((), np.dtype(bool))])
+
+
+def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[bytes, int]:
+    token = building.set(graph)
+    try:
+        write()
+    finally:
+        building.reset(token)
+    widen(graph)
+    prune(graph)
+    module, scratch = emit(graph)
+    return target.compile(str(module)), scratch
+
+
+def _blank_graph(steps: list[Step], values: list[Value], is_batch: bool, target: Target) -> Graph:
+    is_double = any(value.dtype in (np.float64, np.complex128) for value in values)
+    width = target.vector_bytes // (8 if is_double else 4)
+    largest = max((math.prod(value.shape) for value in values), default=0)
+    unrolled = next(
+        (length for length in _UNROLLED if _scalars(steps, length) <= _MOST_UNROLLED), _UNROLLED[-1]
+    )
+    if is_batch and largest <= _LARGEST_IN_LANES:
+        return Graph(lanes=width, loop_width=1, unrolled=unrolled)
+    return Graph(lanes=1, loop_width=width, unrolled=unrolled)
+
+
+def _scalars(steps: list[Step], unrolled: int) -> int:
+    """Roughly how many scalars the steps make, if axes up to this length are written out."""
+    total = 0
+    for step in steps:
+        space = RULES[step.name].space
+        for shape in [space(step)] if space else [value.shape for value in step.outputs]:
+            total += min(math.prod(n for n in shape if n <= unrolled), unrolled**2)
+    return total

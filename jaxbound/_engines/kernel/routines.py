@@ -1,0 +1,129 @@
+"""From a jaxpr to the flat list of steps that the compiler follows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import JaxprEqn, Literal
+
+from jaxbound._core.program import open_jaxpr
+
+
+@dataclass(eq=False, slots=True)
+class Value:
+    """A variable of a routine, with its `data` if it is a constant."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    data: Any = None
+
+
+class Step(NamedTuple):
+    """An equation, whose parameters hold routines in place of jaxprs."""
+
+    name: str
+    inputs: list[Value]
+    outputs: list[Value]
+    params: dict[str, Any]
+    equation: JaxprEqn
+
+
+class Routine(NamedTuple):
+    inputs: list[Value]
+    steps: list[Step]
+    outputs: list[Value]
+
+    def all_steps(self) -> Iterator[Step]:
+        """Those of its branches and loops too."""
+        for step in self.steps:
+            yield step
+            for inner in _routines_in(step):
+                yield from inner.all_steps()
+
+    def all_outputs(self) -> Iterator[Value]:
+        yield from self.outputs
+        for step in self.steps:
+            for inner in _routines_in(step):
+                yield from inner.all_outputs()
+
+
+# Nothing differentiates a kernel, so a custom derivative rule is just its function.
+_CALLS = {
+    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
+    **dict.fromkeys(
+        ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+    ),
+}
+_IDENTITIES = {
+    *("copy", "stop_gradient", "optimization_barrier", "name", "pvary"),
+    *("jaxbound_forget_varying", "jaxbound_unvary"),
+}
+_BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+
+
+def routine_of(jaxpr: Any) -> Routine:
+    """With its calls inlined, and without the steps whose results nothing reads."""
+    inputs = list(map(_value_like, jaxpr.invars))
+    steps: list[Step] = []
+    outputs = _inline(jaxpr, inputs, steps)
+    needed, kept = set(outputs), []
+    for step in reversed(steps):
+        if step.equation.effects or not needed.isdisjoint(step.outputs):
+            needed.update(step.inputs)
+            kept.append(step)
+    return Routine(inputs, kept[::-1], outputs)
+
+
+def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step]) -> list[Value]:
+    jaxpr, constants = open_jaxpr(closed)
+    given = [*map(_value_like, jaxpr.invars[: len(constants)], constants), *inputs]
+    known = dict(zip(jaxpr.invars, given, strict=True))
+
+    def read(atom: Any) -> Value:
+        return _value_like(atom, atom.val) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = _add(equation, list(map(read, equation.invars)), steps)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _add(equation: JaxprEqn, inputs: list[Value], steps: list[Step]) -> list[Value]:
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS and _CALLS[name] in params:
+        return _inline(params[_CALLS[name]], inputs, steps)
+    if name in _IDENTITIES:
+        return inputs
+    if name == "call_hi_primitive":
+        return _inline(_expanded(equation), inputs, steps)
+    if platforms := params.get("branches_platforms"):
+        # The default branch, marked `None`, comes last.
+        own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+        return _inline(params["branches"][own], inputs[1:], steps)
+    for key in _BODIES.get(name, ()):
+        body = params[key]
+        params = {
+            **params,
+            key: list(map(routine_of, body)) if key == "branches" else routine_of(body),
+        }
+    steps.append(Step(name, inputs, list(map(_value_like, equation.outvars)), params, equation))
+    return steps[-1].outputs
+
+
+def _expanded(equation: JaxprEqn) -> Any:
+    """Later versions of JAX keep a few functions, such as `searchsorted`, whole until lowering."""
+    primitive: Any = equation.primitive
+    expand = partial(primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
+
+
+def _routines_in(step: Step) -> list[Routine]:
+    if step.name == "cond":
+        return step.params["branches"]
+    return [step.params[key] for key in _BODIES.get(step.name, ())]
+
+
+def _value_like(atom: Any, data: Any = None) -> Value:
+    return Value(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None), data)

@@ -1,0 +1,102 @@
+"""A function of one problem over a batch: on a kernel, but for the operations that none can do."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxbound._core.fingerprint import Keyed, fingerprint
+from jaxbound._core.program import trace
+from jaxbound._core.varying import evaluate_untyped
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.kernel.compiler import Kernel, compile_kernel, objection
+from jaxbound._engines.kernel.entry import Axes, Stages
+from jaxbound._engines.kernel.routines import routine_of
+from jaxbound._engines.settings import Settings
+
+
+def over_batch(
+    function: Callable[..., Any], batch: Batch, *arguments: Any, monitor: Any = None
+) -> Any:
+    """`function` of each problem's arguments, whose leaves have `batch.axes`.
+
+    The results have every batch axis. Nothing may transform the call.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    program, constants = trace(function, *jax.tree.unflatten(structure, batch.one_problem(leaves)))
+    batch = batch.with_axes([()] * len(constants) + list(batch.axes))
+    results = map_jaxpr(program.jaxpr, batch, [*constants, *leaves], monitor)
+    return jax.tree.unflatten(jax.tree.structure(program.output), results)
+
+
+def on_one(function: Callable[..., Any], settings: Settings, *arguments: Any) -> Any:
+    """`over_batch` for a single problem."""
+    if settings.obstacle is not None:
+        return function(*arguments)
+    axes = ((),) * len(jax.tree.leaves(arguments))
+    return over_batch(function, Batch((), axes, settings), *arguments)
+
+
+def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = None) -> list[Any]:
+    if batch.settings.obstacle is not None or not jaxpr.outvars:
+        return by_vmap(jaxpr, batch, operands)
+    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes)
+    if kernel is not None:
+        return kernel(batch.shape, operands, monitor, batch.settings.threads)
+    first, rest = _split(jaxpr)
+    if not first.eqns or not rest.eqns:
+        return by_vmap(jaxpr, batch, operands)
+    made = by_vmap(first, batch, operands)
+    known = dict(zip(jaxpr.invars, zip(operands, batch.axes, strict=True), strict=True))
+    known.update(zip(first.outvars, ((one, batch.all_axes) for one in made), strict=True))
+    given, axes = zip(*(known[variable] for variable in rest.invars), strict=True)
+    return map_jaxpr(rest, batch.with_axes(axes), list(given), monitor)
+
+
+@lru_cache(maxsize=128)
+def _compiled(jaxpr: Keyed[Jaxpr], axes: tuple[Axes, ...]) -> Kernel | None:
+    routine = routine_of(jaxpr.value)
+    return None if objection([routine]) else compile_kernel(Stages(routine), axes)
+
+
+def by_vmap(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Any]:
+    def function(*operands: Any) -> list[Any]:
+        return evaluate_untyped(jaxpr, operands)
+
+    for level, size in reversed(list(enumerate(batch.shape))):
+        mapped = tuple(0 if level in axes else None for axes in batch.axes)
+        function = jax.vmap(function, mapped, axis_size=size)
+    return function(*operands)
+
+
+def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
+    """The equations that no kernel can do, with all that they need; and the others."""
+    needed: set[Any] = set()
+    first: list[JaxprEqn] = []
+    rest: list[JaxprEqn] = []
+    for equation in reversed(jaxpr.eqns):
+        alone = _jaxpr_of(jaxpr, [equation], equation.outvars)
+        if needed.isdisjoint(equation.outvars) and objection([routine_of(alone)]) is None:
+            rest.append(equation)
+        else:
+            first.append(equation)
+            needed.update(_variables(equation.invars))
+    second = _jaxpr_of(jaxpr, rest[::-1], jaxpr.outvars)
+    given = set(jaxpr.invars)
+    passed = [variable for variable in second.invars if variable not in given]
+    return _jaxpr_of(jaxpr, first[::-1], passed).replace(invars=jaxpr.invars), second
+
+
+def _jaxpr_of(whole: Jaxpr, equations: list[JaxprEqn], outputs: Sequence[Any]) -> Jaxpr:
+    """Its inputs are whatever the equations and outputs need."""
+    made = {variable for equation in equations for variable in equation.outvars}
+    read = _variables([*(atom for equation in equations for atom in equation.invars), *outputs])
+    effects = frozenset().union(*(equation.effects for equation in equations))
+    inputs = [variable for variable in read if variable not in made]
+    return Jaxpr((), inputs, outputs, equations, effects, whole.debug_info.with_unknown_names())
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))

@@ -1,0 +1,88 @@
+"""A whole solve on a kernel."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.fingerprint import Keyed
+from jaxbound._core.records import when
+from jaxbound._core.request import Request
+from jaxbound._core.stencil import Stencil
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.kernel.compiler import Kernel, compile_kernel, objection
+from jaxbound._engines.kernel.entry import Axes, Stages
+from jaxbound._engines.kernel.routines import Routine, routine_of
+from jaxbound._engines.machine import Machine, Outcome, Run, Task
+from jaxbound._engines.mapping import over_batch
+
+
+def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcome | str:
+    """What `machine.finish` gives for each problem, or the reason why no kernel can."""
+    operands, structure = jax.tree.flatten(task)
+    one = batch.one_problem(operands)
+    key = machine.fingerprint(), structure, tuple(one), jax.enable_x64.value
+    found = _compiled(Keyed(key, (machine, jax.tree.unflatten(structure, one))), batch.kernel_axes)
+    if isinstance(found, str):
+        return found
+    kernel, results = found
+    leaves = kernel(batch.shape, operands, monitor, batch.settings.threads)
+    outcome = jax.tree.unflatten(results, leaves)
+    if machine.objective.output.extras.residual is None:
+        return outcome
+    # One more evaluation costs less than carrying the residual along, and XLA drops it if unread.
+    end = outcome.x, outcome.value
+    residual = over_batch(
+        partial(_residual, machine), batch.with_results(end), task, *end, monitor=monitor
+    )
+    return replace(outcome, extras=outcome.extras._replace(residual=residual))
+
+
+@lru_cache(maxsize=64)
+def _compiled(
+    solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...]
+) -> tuple[Kernel, Any] | str:
+    machine, task = solve.value
+    if reason := objection([routine_of(machine.objective.jaxpr)]):
+        return reason
+    stages, results = stages_of(machine, task)
+    return objection(filter(None, stages)) or (compile_kernel(stages, axes), results)
+
+
+def stages_of(machine: Machine, task: Task) -> tuple[Stages, Any]:
+    """The stages for tasks of these shapes, and the structure of their outcome."""
+
+    def begin(task: Task) -> tuple[Array, Run]:
+        run = machine.begin(task)
+        return run.running, run
+
+    def step(task: Task, _: Array, run: Run) -> tuple[Array, Run]:
+        run = machine.consume(task, run, machine.evaluate(task, run))
+        return run.running, run
+
+    def finish(task: Task, _: Array, run: Run) -> Outcome:
+        outcome = machine.finish(task, run)
+        return replace(outcome, extras=outcome.extras._replace(residual=None))
+
+    first, state = _traced(begin, task)
+    last, outcome = _traced(finish, task, *state)
+    return Stages(last, first, _traced(step, task, *state)[0]), jax.tree.structure(outcome)
+
+
+def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Routine, Any]:
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return routine_of(jaxpr), shapes
+
+
+def _residual(machine: Machine, task: Task, x: Array, value: Array) -> Array:
+    def evaluate(_: Array) -> Array:
+        # The residual does not depend on the stencil, if there is one, so any will do.
+        request = Request(x, Stencil.stand_in(x) if task.problem.is_differenced else None)
+        return machine.objective.untyped(task.constants, request).extras.residual
+
+    like = machine.objective.output.extras.residual
+    return when(~jnp.isnan(value), evaluate, jnp.full(like.shape, jnp.nan, like.dtype))

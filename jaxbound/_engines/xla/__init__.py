@@ -1,0 +1,1 @@
+"""Solves as ordinary JAX operations, for any device and any objective."""

@@ -1,0 +1,33 @@
+"""Running a function of one problem on a kernel."""
+
+import jax
+import numpy as np
+
+from jaxbound._core.program import trace
+from jaxbound._engines.kernel.compiler import compile_kernel, objection
+from jaxbound._engines.kernel.entry import Stages
+from jaxbound._engines.kernel.routines import routine_of
+
+
+def stages_of(function, *examples):
+    """The stages of `function`, what it closes over, and the structure of its result."""
+    program, constants = trace(function, *examples)
+    stages = Stages(routine_of(program.jaxpr))
+    assert objection([stages.finish]) is None, objection([stages.finish])
+    return stages, constants, jax.tree.structure(program.output)
+
+
+def on_kernel(function, *arrays):
+    """`jax.vmap(function)(*arrays)`, with a problem in each lane."""
+    stages, constants, structure = stages_of(function, *(array[0] for array in arrays))
+    kernel = compile_kernel(stages, [()] * len(constants) + [None] * len(arrays))
+    run = jax.jit(lambda *operands: kernel((len(arrays[0]),), operands, None, None))
+    return jax.tree.unflatten(structure, map(np.asarray, run(*constants, *arrays)))
+
+
+def on_kernel_alone(function, *arrays):
+    """`function(*arrays)`, with the entries of long arrays in the lanes."""
+    stages, constants, structure = stages_of(function, *arrays)
+    kernel = compile_kernel(stages, [()] * (len(constants) + len(arrays)))
+    run = jax.jit(lambda *operands: kernel((), operands, None, None))
+    return jax.tree.unflatten(structure, map(np.asarray, run(*constants, *arrays)))
