@@ -31,3 +31,16 @@ def on_kernel_alone(function, *arrays):
     kernel = compile_kernel(stages, [()] * (len(constants) + len(arrays)))
     run = jax.jit(lambda *operands: kernel((), operands, None, None))
     return jax.tree.unflatten(structure, map(np.asarray, run(*constants, *arrays)))
+
+
+def assert_agree(found, expected):
+    """Equal but for rounding, with the same infinities and NaN."""
+    pairs = zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True)
+    for (path, ours), theirs in pairs:
+        name, theirs = jax.tree_util.keystr(path), np.asarray(theirs)
+        assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), name
+        if theirs.dtype.kind in "fc":
+            tolerance = 200 * np.finfo(theirs.dtype).eps
+            np.testing.assert_allclose(ours, theirs, tolerance, tolerance, err_msg=name)
+        else:
+            np.testing.assert_array_equal(ours, theirs, err_msg=name)

@@ -151,10 +151,13 @@ def batch_of_minima(ydata):
 
 
 @pytest.mark.parametrize("solve", [batch_of_fits, batch_of_minima])
-def test_strict_tracing_and_no_trip_to_the_host(solve):
-    with jax.numpy_dtype_promotion("strict"), jax.checking_leaks():
+@pytest.mark.parametrize(
+    ("engine", "loop"), [("kernel", "jaxbound_kernel"), ("xla", "stablehlo.while")]
+)
+def test_strict_tracing_and_no_trip_to_the_host(solve, engine, loop):
+    with jax.numpy_dtype_promotion("strict"), jax.checking_leaks(), jb.engine(engine):
         program = jax.jit(solve).lower(decay_counts(3)).as_text()
-    assert "stablehlo.while" in program
+    assert loop in program
     assert "callback" not in program
 
 

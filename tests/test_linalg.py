@@ -1,4 +1,4 @@
-"""The small dense kernels against NumPy, both unrolled and through LAPACK."""
+"""The small dense kernels against NumPy, unrolled, in loops and through LAPACK."""
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from jaxbound._linalg import inverse_factor, triangular
 
 @pytest.fixture(params=[1, 4, triangular.UNROLLED_SIZE + 1, triangular.LOOPED_SIZE + 1])
 def columns(request):
-    return np.random.default_rng(0).normal(size=(request.param, 15))
+    return np.random.default_rng(0).normal(size=(request.param, request.param + 14))
 
 
 def upper_factor(columns):

@@ -15,6 +15,7 @@ import pytest
 import zarr
 
 import jaxbound as jb
+from jaxbound._engines import monitor
 from jaxbound._scale import stream
 
 TIMES = np.linspace(0, 2, 8)
@@ -181,7 +182,7 @@ def test_progress_shows_on_long_work_in_a_terminal(progress, terminal, quiet, sh
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(stream, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(monitor, "_QUIET_SECONDS", quiet)
     jb.solve_many(summary, ROWS, chunk_size=5, progress=progress)
     assert ("100%" in screen.getvalue()) == shown
 

@@ -14,8 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 
-def structural_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    return jax.lax.broadcast(_zero.bind(dtype=np.dtype(dtype)), shape)
+def structural_zeros_like(array: Array) -> Array:
+    return only_where(False, array)
 
 
 def only_where(pattern: Any, array: Array) -> Array:

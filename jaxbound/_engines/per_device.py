@@ -17,7 +17,13 @@ from jaxbound._engines.batch import Batch
 from jaxbound._engines.settings import Settings
 
 # These place arrays on the mesh themselves, or may, which they cannot do inside one device's share.
-_PLACING = ("sharding_constraint", "shard_map", "custom_partitioning", "device_put", "jaxbound_s")
+_PLACING = (
+    "sharding_constraint",
+    "shard_map",
+    "custom_partitioning",
+    "device_put",
+    "jaxbound_solve",
+)
 
 _tracing_share = ContextVar("tracing_share", default=False)
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxbound._core.records import loop, when
-from jaxbound._core.zeros import only_where, structural_zeros
+from jaxbound._core.zeros import only_where, structural_zeros_like
 from jaxbound._linalg.products import dot
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ def cholesky(gram: Array) -> Array:
         row = only_where(index >= k, row) / jnp.sqrt(jnp.where(pivot == 0, jnp.inf, pivot))
         return _with_row(factor, k, row)
 
-    return _by_rows(size, eliminate, structural_zeros(gram.shape, gram.dtype))
+    return _by_rows(size, eliminate, structural_zeros_like(gram))
 
 
 def damp(factor: Array, damping: Array, free: Array) -> Array:
@@ -95,7 +95,7 @@ def damp(factor: Array, damping: Array, free: Array) -> Array:
         rest -= (column / (pivot + own))[:, None] * beyond[None]
         return rest, _with_row(damped, k, jnp.where(index == k, pivot, beyond))
 
-    return _by_rows(size, reflect, (factor, structural_zeros(factor.shape, factor.dtype)))[1]
+    return _by_rows(size, reflect, (factor, structural_zeros_like(factor)))[1]
 
 
 def solve_normal(factor: Array, right: Array) -> Array:
@@ -127,7 +127,7 @@ def invert(factor: Array) -> Array:
         row = (index == k).astype(factor.dtype) - dot(line, inverse)
         return _with_row(inverse, k, only_where(index >= k, row) / _line(line, k))
 
-    return _by_rows(size, substitute, structural_zeros(factor.shape, factor.dtype))
+    return _by_rows(size, substitute, structural_zeros_like(factor))
 
 
 def upper(matrix: Array) -> Array:

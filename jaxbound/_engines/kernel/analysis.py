@@ -1,7 +1,7 @@
-"""Two passes over a finished graph: what differs between lanes, and what is needed at all."""
+"""Passes over a finished graph: what differs between lanes, what is needed, and what can fuse."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxbound._engines.kernel.blocks import Branch, Exit, Loop
@@ -46,8 +46,8 @@ def _flows(statement: Any) -> list[tuple[Any, Any]]:
     return []
 
 
-def prune(graph: Graph) -> int:
-    """Drop all that does not lead to the caller's memory. Returns how many statements remain."""
+def prune(graph: Graph) -> None:
+    """Drop all that does not lead to the caller's memory."""
     writers: dict[Any, list[Any]] = defaultdict(list)
     around: dict[int, Any] = {}
     pending = []
@@ -70,30 +70,59 @@ def prune(graph: Graph) -> int:
         needed.add(id(statement))
         pending.append(around.get(id(statement)))
         pending += _needs(statement, writers)
-    _keep(graph.blocks[0], needed)
-    return len(needed)
+    _keep(graph.blocks[0], needed.__contains__)
 
 
 def _needs(statement: Any, writers: dict[Any, list[Any]]) -> Any:
+    if type(statement) is Loop:
+        return writers[statement.body]
     if type(statement) is Scalar:
         if statement.operation in ("read", "allocate"):
             return writers[statement.detail]
         if statement.operation == "merge" and statement.arguments[0].width == 1:
             statement.operation, statement.arguments = "copy", statement.arguments[1:2]
-        return statement.arguments
+    return _operands(statement)
+
+
+def fuse(graph: Graph) -> None:
+    """Fuse each product that only a sum reads into that sum.
+
+    LLVM could, but its choices differ between versions and processors, and so would the results.
+    """
+    statements = [statement for statement, _ in _statements(graph.blocks[0])]
+    readers = Counter(operand for statement in statements for operand in _operands(statement))
+    fused: set[int] = set()
+    for total in statements:
+        if type(total) is not Scalar or total.operation not in ("add", "sub"):
+            continue
+        for side in (1, 0):
+            product, other = total.arguments[side], total.arguments[1 - side]
+            is_product = product.operation == "mul" and product.dtype.kind == "f"
+            if is_product and readers[product] == 1 and product.block is total.block:
+                negated = None if total.operation == "add" else 0 if side else 2
+                total.operation, total.detail = "multiply_add", negated
+                total.arguments = (*product.arguments, other)
+                fused.add(id(product))
+                break
+    _keep(graph.blocks[0], lambda name: name not in fused)
+
+
+def _operands(statement: Any) -> tuple[Scalar, ...]:
     match statement:
+        case Scalar():
+            return statement.arguments
         case Write(_, value) | Branch(value, _) | Exit(value):
-            return [value]
+            return (value,)
         case Store(_, _, place, value):
-            return [*place, value]
-    return writers[statement.body]
+            return (*place, value)
+    return ()
 
 
-def _keep(block: Block, needed: set[int]) -> None:
-    block.statements = [one for one in block.statements if id(one) in needed]
+def _keep(block: Block, is_kept: Callable[[int], bool]) -> None:
+    block.statements = [one for one in block.statements if is_kept(id(one))]
     for statement in block.statements:
         if type(statement) in (Branch, Loop):
-            _keep(statement.body, needed)
+            _keep(statement.body, is_kept)
 
 
 def _statements(outermost: Block) -> Iterator[tuple[Any, Any]]:

@@ -44,9 +44,11 @@ class Array(ABC):
     Attributes:
         work: Roughly how many operations an element takes.
         depth: How many formulas stand between it and memory.
+        inner_axis: The axis along which its entries follow each other in memory.
     """
 
     work = depth = 0
+    inner_axis = -1
 
     def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
         self.shape, self.dtype = shape, dtype
@@ -172,6 +174,7 @@ class Formula(Deferred):
         sources = list(map(current, sources))
         self.work = work + sum(source.work for source in sources)
         self.depth = 1 + max((source.depth for source in sources), default=0)
+        self.inner_axis = next((one.inner_axis for one in sources if one.shape == shape), -1)
 
     def at(self, index: Index) -> Element:
         if self.is_settled:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend import source_info_util
 
-from jaxbound._engines.kernel.analysis import prune, widen
+from jaxbound._engines.kernel.analysis import fuse, prune, widen
 from jaxbound._engines.kernel.emit import emit
 from jaxbound._engines.kernel.entry import Axes, Stages, write_entry, write_poll
 from jaxbound._engines.kernel.routines import Routine, Step, Value
@@ -36,6 +36,8 @@ _UNROLLED, _MOST_UNROLLED = (8, 4, 2, 1), 16_000
 _MOST_STEPS = 30_000
 # With a larger array, several problems side by side would overflow the cache.
 _LARGEST_IN_LANES = 4096
+# A loop's vectors decide the order of its sums, so they are as long on every processor.
+_LOOP_BYTES = 64
 # Waking a thread takes as long as computing about this many scalars.
 _WORTH_A_THREAD = 200_000
 
@@ -79,7 +81,8 @@ def objection(routines: Iterable[Routine]) -> str | None:
     steps = [step for routine in routines for step in routine.all_steps()]
     for step in steps:
         if (reason := _objection_to(step)) is not None:
-            place = source_info_util.summarize(step.equation.source_info)
+            lines = (source_info_util.summarize(one.source_info) for one in step.origin)
+            place = next(filter(None, lines), None)
             return f"kernels have no {step.name} {reason}".strip() + (
                 f", at {place}" if place else ""
             )
@@ -131,20 +134,21 @@ def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[
         building.reset(token)
     widen(graph)
     prune(graph)
+    fuse(graph)
     module, scratch = emit(graph)
     return target.compile(str(module)), scratch
 
 
 def _blank_graph(steps: list[Step], values: list[Value], is_batch: bool, target: Target) -> Graph:
     is_double = any(value.dtype in (np.float64, np.complex128) for value in values)
-    width = target.vector_bytes // (8 if is_double else 4)
+    size = 8 if is_double else 4
     largest = max((math.prod(value.shape) for value in values), default=0)
     unrolled = next(
         (length for length in _UNROLLED if _scalars(steps, length) <= _MOST_UNROLLED), _UNROLLED[-1]
     )
     if is_batch and largest <= _LARGEST_IN_LANES:
-        return Graph(lanes=width, loop_width=1, unrolled=unrolled)
-    return Graph(lanes=1, loop_width=width, unrolled=unrolled)
+        return Graph(lanes=target.vector_bytes // size, loop_width=1, unrolled=unrolled)
+    return Graph(lanes=1, loop_width=_LOOP_BYTES // size, unrolled=unrolled)
 
 
 def _scalars(steps: list[Step], unrolled: int) -> int:

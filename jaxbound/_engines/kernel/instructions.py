@@ -9,8 +9,9 @@ from llvmlite import ir
 
 from jaxbound._engines.kernel.scalars import BOOL, POINTER, Scalar
 
-_FUSABLE = {"add": "fadd", "sub": "fsub", "mul": "fmul"}
-_ON_FLOATS = {"div": "fdiv", "rem": "frem", "rounded_product": "fmul", "neg": "fneg"}
+_ON_FLOATS = {"rounded_product": "fmul"} | {
+    name: f"f{name}" for name in ("add", "sub", "mul", "div", "rem", "neg")
+}
 _ON_INTEGERS = {
     **{name: name for name in ("add", "sub", "mul", "neg", "xor")},
     **{"and": "and_", "or": "or_", "not": "not_", "shift_left": "shl"},
@@ -80,8 +81,6 @@ def compute(builder: ir.IRBuilder, scalar: Scalar, arguments: list[ir.Value]) ->
         return getattr(builder, (_ON_SIGNED if kind == "i" else _ON_UNSIGNED)[operation])(
             *arguments
         )
-    if operation in _FUSABLE:
-        return getattr(builder, _FUSABLE[operation])(*arguments, flags=("contract",))
     if operation in _ON_FLOATS:
         return getattr(builder, _ON_FLOATS[operation])(*arguments)
     result = arguments[0].type
@@ -129,6 +128,11 @@ def _from_library(
     return result
 
 
+def _multiply_add(builder: ir.IRBuilder, scalar: Scalar, *terms: ir.Value) -> ir.Value:
+    signed = [builder.fneg(one) if k == scalar.detail else one for k, one in enumerate(terms)]
+    return call(builder, f"llvm.fmuladd.{mangled(terms[0].type)}", terms[0].type, *signed)
+
+
 def _consecutive(builder: ir.IRBuilder, scalar: Scalar, first: ir.Value) -> ir.Value:
     return builder.add(first, vector_of(I64, range(scalar.width)))
 
@@ -147,6 +151,7 @@ _OTHERS: dict[str, Callable[..., ir.Value]] = {
     "copy": lambda _, __, value: value,
     "view": lambda builder, x, value: builder.bitcast(value, type_of(x.dtype, x.width)),
     "convert": _convert,
+    "multiply_add": _multiply_add,
     "library": _from_library,
     "consecutive": _consecutive,
     "atomic_add": lambda builder, _, *arguments: builder.atomic_rmw("add", *arguments, "monotonic"),

@@ -10,6 +10,8 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxbound._core.program import open_jaxpr
 
+Origin = tuple[JaxprEqn, ...]
+
 
 @dataclass(eq=False, slots=True)
 class Value:
@@ -21,13 +23,17 @@ class Value:
 
 
 class Step(NamedTuple):
-    """An equation, whose parameters hold routines in place of jaxprs."""
+    """An equation, whose parameters hold routines in place of jaxprs.
+
+    Attributes:
+        origin: The equation, and those that it lies in, from the inside out.
+    """
 
     name: str
     inputs: list[Value]
     outputs: list[Value]
     params: dict[str, Any]
-    equation: JaxprEqn
+    origin: Origin
 
 
 class Routine(NamedTuple):
@@ -60,23 +66,23 @@ _IDENTITIES = {
     *("copy", "stop_gradient", "optimization_barrier", "name", "pvary"),
     *("jaxbound_forget_varying", "jaxbound_unvary"),
 }
-_BODIES = {"cond": ("branches",), "while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+_BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
 
 
-def routine_of(jaxpr: Any) -> Routine:
+def routine_of(jaxpr: Any, origin: Origin = ()) -> Routine:
     """With its calls inlined, and without the steps whose results nothing reads."""
     inputs = list(map(_value_like, jaxpr.invars))
     steps: list[Step] = []
-    outputs = _inline(jaxpr, inputs, steps)
+    outputs = _inline(jaxpr, inputs, steps, origin)
     needed, kept = set(outputs), []
     for step in reversed(steps):
-        if step.equation.effects or not needed.isdisjoint(step.outputs):
+        if step.origin[0].effects or not needed.isdisjoint(step.outputs):
             needed.update(step.inputs)
             kept.append(step)
     return Routine(inputs, kept[::-1], outputs)
 
 
-def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step]) -> list[Value]:
+def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step], origin: Origin) -> list[Value]:
     jaxpr, constants = open_jaxpr(closed)
     given = [*map(_value_like, jaxpr.invars[: len(constants)], constants), *inputs]
     known = dict(zip(jaxpr.invars, given, strict=True))
@@ -85,30 +91,29 @@ def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step]) -> list[Val
         return _value_like(atom, atom.val) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        outputs = _add(equation, list(map(read, equation.invars)), steps)
+        outputs = _add((equation, *origin), list(map(read, equation.invars)), steps)
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _add(equation: JaxprEqn, inputs: list[Value], steps: list[Step]) -> list[Value]:
+def _add(origin: Origin, inputs: list[Value], steps: list[Step]) -> list[Value]:
+    equation = origin[0]
     name, params = equation.primitive.name, equation.params
     if name in _CALLS and _CALLS[name] in params:
-        return _inline(params[_CALLS[name]], inputs, steps)
+        return _inline(params[_CALLS[name]], inputs, steps, origin)
     if name in _IDENTITIES:
         return inputs
     if name == "call_hi_primitive":
-        return _inline(_expanded(equation), inputs, steps)
+        return _inline(_expanded(equation), inputs, steps, origin)
     if platforms := params.get("branches_platforms"):
         # The default branch, marked `None`, comes last.
         own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
-        return _inline(params["branches"][own], inputs[1:], steps)
-    for key in _BODIES.get(name, ()):
-        body = params[key]
-        params = {
-            **params,
-            key: list(map(routine_of, body)) if key == "branches" else routine_of(body),
-        }
-    steps.append(Step(name, inputs, list(map(_value_like, equation.outvars)), params, equation))
+        return _inline(params["branches"][own], inputs[1:], steps, origin)
+    if name == "cond":
+        params = {"branches": [routine_of(branch, origin) for branch in params["branches"]]}
+    elif name in _BODIES:
+        params = params | {key: routine_of(params[key], origin) for key in _BODIES[name]}
+    steps.append(Step(name, inputs, list(map(_value_like, equation.outvars)), params, origin))
     return steps[-1].outputs
 
 

@@ -1,31 +1,34 @@
 """One problem, in a `lax.while_loop`."""
 
-from dataclasses import replace
-
 import jax
 from jax import lax
 
 from jaxbound._engines.host import on_host
-from jaxbound._engines.machine import Machine, Outcome, Run, Task
+from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.mapping import on_one
 from jaxbound._engines.settings import Settings
+from jaxbound._engines.xla.trips import Carried, Trips
 
 
 def run_loop(machine: Machine, settings: Settings, task: Task) -> Outcome:
-    """The method's share of each trip is a kernel, if the settings allow any."""
-    plain = replace(task, constants=[])
+    """What `machine.finish` gives."""
+    trips = Trips(machine, settings, task)
 
-    def observed(run: Run) -> Run:
+    def outcome(task: Task, carried: Carried) -> Outcome:
+        return machine.conclude(task, trips.finish(task, carried))
+
+    def observed(carried: Carried) -> Carried:
         assert machine.observer is not None
-        outcome = machine.conclude(task, machine.finish(task, run))
-        return run.stopped_if(on_host(machine.observer, jax.ShapeDtypeStruct((), bool), outcome))
+        so_far = on_one(outcome, settings, task, carried)
+        stop = on_host(machine.observer, jax.ShapeDtypeStruct((), bool), so_far)
+        return trips.pack(trips.unpack(carried).stopped_if(stop))
 
-    def trip(run: Run) -> Run:
-        after = on_one(machine.consume, settings, plain, run, machine.evaluate(task, run))
+    def trip(before: Carried) -> Carried:
+        after = on_one(trips.advance, settings, task, before)
         if machine.observer is None:
             return after
-        iterated = after.progress.iterations > run.progress.iterations
-        return lax.cond(iterated, observed, lambda run: run, after)
+        old, new = (trips.unpack(one).progress.iterations for one in (before, after))
+        return lax.cond(new > old, observed, lambda carried: carried, after)
 
-    end = lax.while_loop(lambda run: run.running, trip, on_one(machine.begin, settings, plain))
-    return on_one(machine.finish, settings, plain, end)
+    end = lax.while_loop(lambda carried: carried.running, trip, on_one(trips.begin, settings, task))
+    return on_one(trips.finish, settings, task, end)

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbound._core.records import select, when
 from jaxbound._engines.batch import Batch
-from jaxbound._engines.machine import Machine, Outcome, Run, Task
+from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.mapping import over_batch
 from jaxbound._engines.monitor import report_and_ask
+from jaxbound._engines.xla.trips import Carried, Trips
 
 # A CPU's lanes must stay in its cache, and an accelerator's must fill the device.
 _CPU_LANES_AND_NUMBERS = 96, 2**19
@@ -31,7 +31,7 @@ class _Pool(NamedTuple):
 
     problems: Array
     is_fresh: Array
-    runs: Run
+    runs: Carried
     next_problem: Array
     outcomes: Outcome
 
@@ -40,12 +40,12 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
     """What `machine.finish` gives for each problem."""
     count, (operands, structure) = math.prod(batch.shape), jax.tree.flatten(task)
     one = jax.tree.unflatten(structure, batch.one_problem(operands))
-    state = jax.eval_shape(partial(machine.begin, settles=False), one)
-    width = min(count, pool_width(machine, batch, state))
+    trips = Trips(machine, batch.settings, one)
+    width = min(count, pool_width(machine, batch, trips.run))
 
     def lanewise(stage: Callable[..., Any], task: Task, *others: Any) -> Any:
         lanes = batch.as_lanes(width).with_results(others)
-        return over_batch(partial(stage, machine), lanes, task, *others)
+        return over_batch(stage, lanes, task, *others)
 
     def serve(pool: _Pool) -> _Pool:
         # An idle lane reads the last problem's operands, but its run stays ended.
@@ -55,13 +55,13 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
         fewest = jnp.where(pool.next_problem < count, width - max(1, width // _REFILL_SHARE), 0)
         runs = lax.while_loop(
             lambda runs: jnp.sum(runs.running, dtype=jnp.int32) > fewest,
-            partial(lanewise, _advance, task),
-            lanewise(_refill, task, pool.runs, pool.is_fresh),
+            partial(lanewise, partial(trips.advance, may_have_ended=True), task),
+            lanewise(trips.refill, task, pool.runs, pool.is_fresh),
         )
         ended = ~runs.running
         rows = jnp.where(ended, pool.problems, count)
         outcomes = jax.tree.map(
-            partial(_write, rows), pool.outcomes, lanewise(Machine.finish, task, runs)
+            partial(_write, rows), pool.outcomes, lanewise(trips.finish, task, runs)
         )
         queue = pool.next_problem + jnp.cumsum(ended, dtype=jnp.int32)
         problems = jnp.where(ended, jnp.minimum(queue - 1, count), pool.problems)
@@ -74,21 +74,12 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
     first = _Pool(
         problems=jnp.arange(width, dtype=jnp.int32),
         is_fresh=jnp.ones(width, bool),
-        runs=_zeros(width, state),
+        runs=_zeros(width, jax.eval_shape(trips.pack, trips.run)),
         next_problem=jnp.int32(width),
-        outcomes=_zeros(count, jax.eval_shape(machine.finish, one, state)),
+        outcomes=_zeros(count, jax.eval_shape(machine.finish, one, trips.run)),
     )
     outcomes = lax.while_loop(lambda pool: jnp.any(pool.problems < count), serve, first).outcomes
     return jax.tree.map(lambda rows: rows.reshape(batch.shape + rows.shape[1:]), outcomes)
-
-
-def _refill(machine: Machine, task: Task, run: Run, is_fresh: Array) -> Run:
-    return select(is_fresh, machine.begin(task, is_fresh), run)
-
-
-def _advance(machine: Machine, task: Task, run: Run) -> Run:
-    trial = machine.evaluate(task, run)
-    return when(run.running, lambda run: machine.consume(task, run, trial), run)
 
 
 def _write(rows: Array, stored: Array, lanes: Array) -> Array:

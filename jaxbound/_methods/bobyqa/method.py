@@ -208,7 +208,7 @@ class Bobyqa(Method[BobyqaState]):
         else:
             begin = jnp.asarray(self.rho_begin)
             lengths = jnp.minimum(begin * units, jnp.where(width > 0, width / 2, jnp.inf))
-        rho = _mantissa(begin)
+        rho = jnp.frexp(begin)[0]
         unit = begin / rho  # A power of two, so the user's radii are not rounded.
         if self.rho_end is None:
             # Going a little beyond the tolerance is cheaper than failing the check.
@@ -257,13 +257,6 @@ class Bobyqa(Method[BobyqaState]):
             return Run.start(Stage.DESCEND, model, region)
 
         return replace(state, axes=axes, check=check, run=when(is_complete, start_run, run))
-
-
-def _mantissa(positive: Array) -> Array:
-    """In [½, 1), as from `jnp.frexp`, whose own primitive would keep a solve out of one kernel."""
-    integers = jnp.dtype(f"int{8 * positive.dtype.itemsize}")
-    bits, half = positive.view(integers), jnp.full_like(positive, 0.5).view(integers)
-    return (half | (bits & (2 ** int(jnp.finfo(positive.dtype).nmant) - 1))).view(positive.dtype)
 
 
 def _clear_of_bounds(problem: Problem, x: Array, lengths: Array) -> Array:

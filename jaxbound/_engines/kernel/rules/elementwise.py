@@ -73,11 +73,19 @@ def multiply(a: Element, b: Element) -> Element:
 
 def _divide(a: Element, b: Element) -> Element:
     if a.dtype.kind in "fc":
-        return a / b
+        return a * (1 / b) if _has_normal_reciprocal(b) and not a.is_constant else a / b
     quotient = a // _safe_divisor(b)
     if a.dtype.kind == "i":
         quotient = select(b.eq(-1), -a, quotient)
     return select(b.eq(0), ~constant(0, a.dtype), quotient)
+
+
+def _has_normal_reciprocal(divisor: Element) -> bool:
+    """XLA too divides by a constant by multiplying, which is several times as fast."""
+    if not (isinstance(divisor, Scalar) and divisor.is_constant):
+        return False
+    least = np.finfo(divisor.dtype).smallest_normal
+    return bool(least <= abs(divisor.detail) <= 1 / least)
 
 
 def _remainder(a: Scalar, b: Scalar) -> Scalar:
@@ -162,7 +170,6 @@ _REAL_ARITHMETIC: dict[str, Callable[..., Scalar]] = {
     "is_finite": lambda x: abs(x) < np.inf,
     "lt_to": lambda a, b: order_key(a) < order_key(b),
     "le_to": lambda a, b: order_key(a) <= order_key(b),
-    "eq_to": lambda a, b: order_key(a).eq(order_key(b)),
     "shift_left": partial(_shift, "u", operator.lshift),
     "shift_right_logical": partial(_shift, "u", operator.rshift),
     "shift_right_arithmetic": partial(_shift, "i", operator.rshift),

@@ -76,9 +76,10 @@ def _reduced(
 
 
 def _along(
-    result: Any, shape: Shape, axes: Sequence[int], term: Callable[[Index], Element], kind: str
+    result: Any, x: Array, axes: Sequence[int], term: Callable[[Index], Element], kind: str
 ) -> Array:
-    """Fold `term` of each index of `shape` along `axes`."""
+    """Fold `term` of each index of `x` along `axes`."""
+    shape = x.shape
     order = [axis for axis in range(len(shape)) if axis not in axes] + sorted(axes)
     places = [order.index(axis) for axis in range(len(shape))]
     folded = tuple(shape[axis] for axis in sorted(axes))
@@ -87,7 +88,7 @@ def _along(
         folded,
         lambda index: term(tuple(index[place] for place in places)),
         kind,
-        places[-1] if places else -1,
+        places[x.inner_axis] if places else -1,
     )
 
 
@@ -98,13 +99,13 @@ def _along(
 )
 def _reduce(step: Step, x: Array) -> Array:
     kind = step.name.removeprefix("reduce_")
-    return _along(step.outputs[0], x.shape, step.params["axes"], x.at, kind)
+    return _along(step.outputs[0], x, step.params["axes"], x.at, kind)
 
 
 @rule("argmin", "argmax", objection=refuse_complex, space=lambda step: step.inputs[0].shape)
 def _place_of_extreme(step: Step, x: Array) -> Array:
     result, (axis,), (x,) = step.outputs[0], step.params["axes"], cheap(x)
-    extreme = _along(Value(result.shape, x.dtype), x.shape, [axis], x.at, step.name[-3:])
+    extreme = _along(Value(result.shape, x.dtype), x, [axis], x.at, step.name[-3:])
     settle([extreme])
 
     def place(index: Index) -> Scalar:
@@ -113,7 +114,7 @@ def _place_of_extreme(step: Step, x: Array) -> Array:
         )
         return select(is_found, as_scalar(index[axis]).astype(result.dtype), x.shape[axis] - 1)
 
-    return _along(result, x.shape, [axis], place, "min")
+    return _along(result, x, [axis], place, "min")
 
 
 def _product_axes(step: Step) -> list[list[int]]:
@@ -153,9 +154,11 @@ def _dot(step: Step, *operands: Array) -> Array:
         factors = (operand.at(tuple(index[axis] for axis in axes)) for operand, axes in pairs)
         return multiply(*(convert(factor, result.dtype) for factor in factors))
 
-    # A vector is quickest along an axis that is the last of every operand that has it.
-    lasts = [axes[-1] for axes in followed if axes]
-    in_order = [last for last in lasts if all(last not in axes[:-1] for axes in followed)]
+    # A vector is quickest along an axis that is the inner one of every operand that has it.
+    inner = [(axes[current(operand).inner_axis], axes) for operand, axes in pairs if axes]
+    in_order = [
+        axis for axis, _ in inner if all(axis == own or axis not in axes for own, axes in inner)
+    ]
     return _reduced(result, space[len(result.shape) :], term, "sum", max(in_order, default=-1))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
-from jaxbound._engines.kernel.arrays import Array, Registers, Stored, is_small, tabulate
+from jaxbound._engines.kernel.arrays import Array, Formula, Registers, Stored, is_small, tabulate
 from jaxbound._engines.kernel.elements import (
     Element,
     Index,
@@ -116,7 +116,10 @@ def _transpose(step: Step, x: Array) -> Array:
 def _transposed(x: Array, permutation: Sequence[int]) -> Array:
     inverse = [permutation.index(axis) for axis in range(len(permutation))]
     result = Value(tuple(x.shape[axis] for axis in permutation), x.dtype)
-    return view(result, x, lambda index: [index[axis] for axis in inverse])
+    moved = view(result, x, lambda index: [index[axis] for axis in inverse])
+    if isinstance(moved, Formula):
+        moved.inner_axis = inverse[x.inner_axis]
+    return moved
 
 
 @rule("rev")
