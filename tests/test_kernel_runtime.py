@@ -72,9 +72,9 @@ def run_fenced(kernel, operands, count, at_end):
         target[...] = source
     results = [fenced((count, *one.shape), one.dtype) for one in kernel.results]
     monitor, scratch = np.zeros(2, np.int64), fenced((kernel.scratch,), np.uint8)
-    buffers = np.array([[0, 0, 0, one.ctypes.data] for one in (monitor, *inputs, *results)])
+    buffers = np.array([[0, 0, 0, one.ctypes.data] for one in (*inputs, *results)])
     table = np.array([row.ctypes.data for row in buffers])
-    places = (one.ctypes.data for one in (monitor, table, table[1 + len(inputs) :]))
+    places = (one.ctypes.data for one in (monitor, table, table[len(inputs) :]))
     job, engine = np.array([0, count, *places, 0]), load(kernel.code)
     work = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
     work(engine.get_function_address(ENTRY))(job.ctypes.data, scratch.ctypes.data)

@@ -117,6 +117,8 @@ def curve_fit(
     batch, ydata, sigma, mask = check_curves(
         function.shape, dtype, counts, xdata, ydata, sigma, mask
     )
+    if batch:  # Each program that reads a NumPy array would copy it again.
+        ydata, sigma, mask = jax.tree.map(jnp.asarray, (ydata, sigma, mask))
     absolute = bool(absolute_sigma) or counts
 
     def fit_one(ydata: Any, sigma: Any, mask: Any, warm_start: Result | None) -> Fit:

@@ -6,7 +6,9 @@ solve is found again by the structure of the jaxpr. Any doubt counts as a differ
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -15,6 +17,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxbound._core.program import Program, open_jaxpr
 
 T = TypeVar("T")
+
+# JAX's caches bring the same inner jaxprs back in every trace.
+_inner_jaxprs: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -69,8 +74,10 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
 def _describe(value: Any) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        jaxpr, constants = open_jaxpr(value)
-        return fingerprint(jaxpr), _describe(constants)
+        if value not in _inner_jaxprs:
+            jaxpr, constants = open_jaxpr(value)
+            _inner_jaxprs[value] = _Hashed((fingerprint(jaxpr), _describe(constants)))
+        return _inner_jaxprs[value]
     if hasattr(value, "fingerprint"):  # A solve inside the objective.
         return value.fingerprint()
     if isinstance(value, tuple | list):
@@ -87,6 +94,17 @@ def _describe(value: Any) -> Any:
     except TypeError:
         return object()
     return type(value), value
+
+
+class _Hashed(tuple[Any, ...]):
+    """A tuple that remembers its hash."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return tuple.__hash__(self)
+
+    def __hash__(self) -> int:
+        return self._hash
 
 
 class _Identity:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,20 @@ from jaxbound._engines.kernel.compiler import Kernel, compile_kernel, objection
 from jaxbound._engines.kernel.entry import Axes, Stages
 from jaxbound._engines.kernel.routines import Routine, routine_of
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
-from jaxbound._engines.mapping import over_batch
+
+
+class _Kernels(NamedTuple):
+    """A solve, compiled.
+
+    Attributes:
+        results: The structure of what `solve` gives.
+        residual: For a fit. One more evaluation costs less than carrying the residual through the
+            solve, and XLA drops the call if nothing reads it.
+    """
+
+    solve: Kernel
+    results: Any
+    residual: Kernel | None
 
 
 def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcome | str:
@@ -29,28 +42,28 @@ def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> O
     found = _compiled(Keyed(key, (machine, jax.tree.unflatten(structure, one))), batch.kernel_axes)
     if isinstance(found, str):
         return found
-    kernel, results = found
-    leaves = kernel(batch.shape, operands, monitor, batch.settings.threads)
-    outcome = jax.tree.unflatten(results, leaves)
-    if machine.objective.output.extras.residual is None:
+    context = monitor, batch.settings.threads
+    outcome = jax.tree.unflatten(found.results, found.solve(batch.shape, operands, *context))
+    if found.residual is None:
         return outcome
-    # One more evaluation costs less than carrying the residual along, and XLA drops it if unread.
-    end = outcome.x, outcome.value
-    residual = over_batch(
-        partial(_residual, machine), batch.with_results(end), task, *end, monitor=monitor
-    )
+    (residual,) = found.residual(batch.shape, [*operands, outcome.x, outcome.value], *context)
     return replace(outcome, extras=outcome.extras._replace(residual=residual))
 
 
 @lru_cache(maxsize=64)
-def _compiled(
-    solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...]
-) -> tuple[Kernel, Any] | str:
+def _compiled(solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...]) -> _Kernels | str:
     machine, task = solve.value
     if reason := objection([routine_of(machine.objective.jaxpr)]):
         return reason
     stages, results = stages_of(machine, task)
-    return objection(filter(None, stages)) or (compile_kernel(stages, axes), results)
+    if reason := objection(filter(None, stages)):
+        return reason
+    point, residual = machine.objective.output, None
+    if point.extras.residual is not None:
+        routine, _ = _traced(partial(_residual, machine), task, point.x, point.value)
+        own = None if any(one != () for one in axes) else ()
+        residual = compile_kernel(Stages(routine), (*axes, own, own))
+    return _Kernels(compile_kernel(stages, axes), results, residual)
 
 
 def stages_of(machine: Machine, task: Task) -> tuple[Stages, Any]:

@@ -6,11 +6,10 @@ become products, which need no sequential loop. A held variable has a zero row a
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbound._linalg.products import dot, ratio
-from jaxbound._linalg.triangular import UNROLLED_SIZE, diagonal
+from jaxbound._linalg.triangular import diagonal
 
 
 def learn_curvature(factor: Array, grad: Array, change: Array, length: Array) -> Array:
@@ -56,9 +55,6 @@ def _transform(factor: Array, weights: Array, before: Array, after: Array) -> Ar
 
 def _partial_sums(terms: Array, *, reverse: bool = False) -> Array:
     """Along the last axis, the sum of the terms before each one, or in `reverse` of those after."""
-    size, axis = terms.shape[-1], terms.ndim - 1
-    if size <= UNROLLED_SIZE:
-        later = np.tri(size, k=-1, dtype=terms.dtype)
-        return dot(terms, jnp.asarray(later if reverse else later.T))
+    axis = terms.ndim - 1
     shift = [(0, 0, 0)] * axis + [(-1, 1, 0) if reverse else (1, -1, 0)]
     return lax.cumsum(lax.pad(terms, jnp.zeros((), terms.dtype), shift), axis, reverse)

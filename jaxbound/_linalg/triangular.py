@@ -7,6 +7,7 @@ tiny matrix would cost more than the rest of a fit.
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -23,6 +24,7 @@ UNROLLED_SIZE = 8
 LOOPED_SIZE = 64
 
 
+@jax.jit  # Outside `jit` each call traces its objective afresh, which need not include this.
 def factor_columns(columns: Array, gram: Array) -> Array:
     """The upper triangular R with RᵀR = `gram` = JᵀJ, where row j of `columns` is column j of J.
 

@@ -1,7 +1,9 @@
 """From the stages of one problem to a `Kernel`, which JAX can call on a batch of any size."""
 
+import gc
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -34,8 +36,8 @@ _DTYPES = {
 _UNROLLED, _MOST_UNROLLED = (8, 4, 2, 1), 16_000
 # A longer program would compile for too long, and could spill more than a thread's stack holds.
 _MOST_STEPS = 30_000
-# With a larger array, several problems side by side would overflow the cache.
-_LARGEST_IN_LANES = 4096
+# With a larger array, or more numbers in a state, problems side by side would overflow the cache.
+_LARGEST_IN_LANES, _LARGEST_STATE_IN_LANES = 16_384, 1024
 # A loop's vectors decide the order of its sums, so they are as long on every processor.
 _LOOP_BYTES = 64
 # Waking a thread takes as long as computing about this many scalars.
@@ -64,15 +66,16 @@ class Kernel:
         self, shape: tuple[int, ...], operands: Sequence[Any], monitor: Any, threads: int | None
     ) -> list[Any]:
         """The results for a batch of `shape`, which must not be empty."""
-        count = math.prod(shape)
+        count, operands = math.prod(shape), [*operands, *self.constants]
         header = [self.digest, self.scratch, count, min(-(-count // self.share), threads or count)]
+        header.append(-1 if monitor is None else len(operands))
+        operands += [] if monitor is None else [monitor]
         for axis, extent in enumerate(shape):
             header += [extent, math.prod(shape[axis + 1 :])]
         types = [jax.ShapeDtypeStruct(shape + one.shape, one.dtype) for one in self.results]
-        monitor = np.zeros(2, np.uint32) if monitor is None else monitor
         runtime().load(self.digest, self.code)
         call: Any = jax.ffi.ffi_call(runtime().name, types)
-        return call(monitor, *operands, *self.constants, code=self.code, header=np.array(header))
+        return call(*operands, code=self.code, header=np.array(header))
 
 
 def objection(routines: Iterable[Routine]) -> str | None:
@@ -109,12 +112,13 @@ def compile_kernel(stages: Stages, axes: Sequence[Axes], target: Target | None =
     steps = [step for routine in routines for step in routine.all_steps()]
     values = {value: None for step in steps for value in step.inputs + step.outputs}
     values |= {value: None for routine in routines for value in routine.all_outputs()}
-    graph = _blank_graph(steps, list(values), any(own != () for own in axes), target)
-    is_long = lambda value: math.prod(value.shape) > graph.unrolled**2  # noqa: E731
-    constants = [value for value in values if value.data is not None and is_long(value)]
+    state = sum(value.size for value in stages.finish.inputs[len(axes) :])
+    suits_lanes = any(own != () for own in axes) and state <= _LARGEST_STATE_IN_LANES
+    graph = _blank_graph(steps, list(values), suits_lanes, target)
+    constants = [one for one in values if one.data is not None and one.size > graph.unrolled**2]
     arrays = [np.asarray(value.data, value.dtype) for value in constants]
     code, scratch = _generate(graph, partial(write_entry, stages, axes, constants), target)
-    work = sum(math.prod(value.shape) for value in values) * (10 if stages.step else 1)
+    work = sum(value.size for value in values) * (10 if stages.step else 1)
     share = graph.lanes * -(-_WORTH_A_THREAD // max(work, 1))
     results = [Value(value.shape, value.dtype) for value in stages.finish.outputs]
     return Kernel(code, digest_of(code), scratch, share, arrays, results)
@@ -126,6 +130,19 @@ def compile_poll() -> Kernel:
     return Kernel(code, digest_of(code), scratch, 1, [], [Value((), np.dtype(bool))])
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """So many new objects would set off a scan of all that the process holds, for nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[bytes, int]:
     token = building.set(graph)
     try:
@@ -139,14 +156,16 @@ def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[
     return target.compile(str(module)), scratch
 
 
-def _blank_graph(steps: list[Step], values: list[Value], is_batch: bool, target: Target) -> Graph:
+def _blank_graph(
+    steps: list[Step], values: list[Value], suits_lanes: bool, target: Target
+) -> Graph:
     is_double = any(value.dtype in (np.float64, np.complex128) for value in values)
     size = 8 if is_double else 4
-    largest = max((math.prod(value.shape) for value in values), default=0)
+    largest = max((value.size for value in values), default=0)
     unrolled = next(
         (length for length in _UNROLLED if _scalars(steps, length) <= _MOST_UNROLLED), _UNROLLED[-1]
     )
-    if is_batch and largest <= _LARGEST_IN_LANES:
+    if suits_lanes and largest <= _LARGEST_IN_LANES:
         return Graph(lanes=target.vector_bytes // size, loop_width=1, unrolled=unrolled)
     return Graph(lanes=1, loop_width=_LOOP_BYTES // size, unrolled=unrolled)
 

@@ -133,7 +133,9 @@ class _Emitter:
     def locate(self, access: Access, place: tuple[Scalar, ...], dtype: Any) -> ir.Value:
         """A pointer, or a vector of them if the offset differs between lanes."""
         lanes = access.interleaving.width
-        pointer = self.offset(self.value(place[0]), self.value(place[1]), dtype, lanes)
+        pointer = self.value(place[0])
+        if not (place[1].is_constant and place[1].detail == 0):
+            pointer = self.offset(pointer, self.value(place[1]), dtype, lanes)
         if lanes > 1 and len(place) == 3:
             return self.offset(pointer, self.value(place[2]), dtype)
         if lanes > 1 and place[1].width > 1:

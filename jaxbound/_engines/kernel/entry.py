@@ -62,7 +62,7 @@ class _Job:
         self._operands, self._results = (outside(pointers.load(k), POINTER) for k in (3, 4))
 
     def operand(self, place: int, like: Value) -> Stored:
-        return self._buffer(self._operands.load(1 + place), like)
+        return self._buffer(self._operands.load(place), like)
 
     def result(self, place: int, like: Value) -> Stored:
         return self._buffer(self._results.load(place), like)

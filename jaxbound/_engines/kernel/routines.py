@@ -1,5 +1,6 @@
 """From a jaxpr to the flat list of steps that the compiler follows."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +21,10 @@ class Value:
     shape: tuple[int, ...]
     dtype: Any
     data: Any = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 class Step(NamedTuple):

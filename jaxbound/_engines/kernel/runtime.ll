@@ -11,8 +11,9 @@
 %Extension = type {i64, i32, ptr, ptr}                   ; kind, next, metadata
 %Metadata = type {i64, %Version, i32, i64}               ; traits, type of the state
 
-; The attribute "header", which the extents and strides of the batch follow.
-%Header = type {i64, i64, i64, i64}                      ; digest, scratch, problems, most threads
+; The attribute "header", which the extents and strides of the batch follow. Its last field is the
+; place of the operand that holds the address of a monitor, or -1.
+%Header = type {i64, i64, i64, i64, i64}  ; digest, scratch, problems, most threads, monitor
 ; A place for loaded code. Its users are negative while Python changes it.
 %Slot = type {i64, i64, ptr}                             ; digest, users, code
 ; A kernel reads the first six fields. A task may start after the call has returned, so the job
@@ -223,20 +224,25 @@ start:
 find:
   %slot = call ptr @acquire(i64 %digest, ptr %span)
   %has_code = icmp ne ptr %slot, null
-  br i1 %has_code, label %run, label %abandon
-run:
+  br i1 %has_code, label %gather, label %abandon
+gather:
   %operand_list = getelementptr %Frame, ptr %frame, i64 0, i32 5
   %operands = call ptr @buffers(ptr %operand_list)
   %result_list = getelementptr %Frame, ptr %frame, i64 0, i32 6
   %results = call ptr @buffers(ptr %result_list)
-  ; The first operand holds the address of a monitor, or zero.
-  %first = load ptr, ptr %operands
-  %data_at = getelementptr %Buffer, ptr %first, i64 0, i32 3
+  %own = getelementptr %Job, ptr %job, i64 0, i32 10
+  %place = extractvalue %Header %header, 4
+  %is_watched = icmp sge i64 %place, 0
+  br i1 %is_watched, label %watched, label %run
+watched:
+  %operand_at = getelementptr ptr, ptr %operands, i64 %place
+  %operand = load ptr, ptr %operand_at
+  %data_at = getelementptr %Buffer, ptr %operand, i64 0, i32 3
   %data = load ptr, ptr %data_at
   %given = load ptr, ptr %data, align 4
-  %is_unwatched = icmp eq ptr %given, null
-  %own = getelementptr %Job, ptr %job, i64 0, i32 10
-  %monitor = select i1 %is_unwatched, ptr %own, ptr %given
+  br label %run
+run:
+  %monitor = phi ptr [%own, %gather], [%given, %watched]
   %batch = getelementptr %Header, ptr %header_at, i64 1
   %code_at = getelementptr %Slot, ptr %slot, i64 0, i32 2
   %code = load ptr, ptr %code_at

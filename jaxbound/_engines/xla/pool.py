@@ -20,7 +20,7 @@ from jaxbound._engines.monitor import report_and_ask
 from jaxbound._engines.xla.trips import Carried, Trips
 
 # A CPU's lanes must stay in its cache, and an accelerator's must fill the device.
-_CPU_LANES_AND_NUMBERS = 96, 2**19
+_CPU_LANES_AND_NUMBERS = 256, 2**19
 _ACCELERATOR_LANES_AND_NUMBERS = 2**16, 2**26
 # A refill costs as much for one lane as for many, so it waits until one in this many has ended.
 _REFILL_SHARE = 10

@@ -1,6 +1,5 @@
 """Primitives that make arrays, or rearrange them in a way that is known when tracing."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
@@ -67,7 +66,7 @@ def _structural_zero(step: Step) -> Array:
 def _broadcast(step: Step, x: Array) -> Array:
     result = step.outputs[0]
     if not x.shape and is_small(result.shape):
-        return Registers(result.shape, x.dtype, [x.at(())] * math.prod(result.shape))
+        return Registers(result.shape, x.dtype, [x.at(())] * result.size)
     pairs = list(zip(step.params["broadcast_dimensions"], x.shape, strict=True))
     own = {axis for axis, extent in pairs if extent > 1}
     if not own.issuperset(looped_axes(result.shape)):
