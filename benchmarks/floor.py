@@ -1,4 +1,4 @@
-"""The least that a fit in JAX could cost: its model and Jacobian, with no solver around them."""
+"""The least that a fit could cost: its model and Jacobian on a kernel, with no solver around them."""
 
 from functools import partial
 
@@ -8,14 +8,17 @@ import numpy as np
 from harness import time_jitted
 from workloads import Workload
 
-WIDTHS = (64, 512)
-# Enough values of the model, in all, to time.
-VALUES = 2**20
+from jaxbound._engines.batch import Batch
+from jaxbound._engines.mapping import over_batch
+from jaxbound._engines.settings import Settings
+
+# Enough values of the model, in all, to time, and enough evaluations to hide the loading of a lane.
+VALUES, EVALUATIONS = 2**22, 16
 
 
-def evaluate_blocks(workload: Workload, blocks: jax.Array) -> list[jax.Array]:
-    """Each block's values and columns overwrite the last one's, so they stay in the cache."""
-    xdata = workload.xdata.astype(blocks.dtype)[:, None]
+def evaluate_in_turn(workload: Workload, points: jax.Array) -> jax.Array:
+    """Each value and each entry of the Jacobian is added to a sum, so that none is stored."""
+    xdata = workload.xdata.astype(points.dtype)
 
     def column(params, index):
         # One parameter at a time, so that JAX skips what does not depend on it.
@@ -24,20 +27,23 @@ def evaluate_blocks(workload: Workload, blocks: jax.Array) -> list[jax.Array]:
 
         return jax.jvp(along, (params[index],), (jnp.ones_like(params[index]),))[1]
 
-    def evaluate(_, block):
-        params = list(block)
-        return [workload.model(xdata, params), *(column(params, i) for i in range(len(params)))], ()
+    def evaluate(sums, point):
+        params = list(point)
+        rows = [workload.model(xdata, params), *(column(params, i) for i in range(len(params)))]
+        return [total + row.sum() for total, row in zip(sums, rows, strict=True)], ()
 
-    blank = jnp.zeros((len(xdata), blocks.shape[-1]), blocks.dtype)
-    return jax.lax.scan(evaluate, [blank] * (1 + workload.p0.size), blocks)[0]
+    return sum(
+        jax.lax.scan(evaluate, [jnp.zeros((), points.dtype)] * (1 + workload.p0.size), points)[0]
+    )
 
 
 def seconds_per_evaluation(workload: Workload) -> float:
-    """For one curve, at the better of two widths of block."""
-    rng, size, times = np.random.default_rng(0), workload.p0.size, []
-    for width in WIDTHS:
-        count = max(VALUES // (width * workload.xdata.size), 2)
-        params = rng.uniform(*workload.truth_range, (count, width, size)).astype(workload.p0.dtype)
-        timing = time_jitted(partial(evaluate_blocks, workload), params.swapaxes(1, 2), repeats=5)
-        times.append(timing.seconds / (count * width))
-    return min(times)
+    """For one curve of a large batch."""
+    count = max(VALUES // (EVALUATIONS * workload.xdata.size), 64)
+    shape = count, EVALUATIONS, workload.p0.size
+    points = (
+        np.random.default_rng(0).uniform(*workload.truth_range, shape).astype(workload.p0.dtype)
+    )
+    batch = Batch((count,), ((0,),), Settings.requested())
+    run = partial(over_batch, partial(evaluate_in_turn, workload), batch)
+    return time_jitted(run, points, repeats=5).seconds / (count * EVALUATIONS)

@@ -70,7 +70,7 @@ def fill_while_small(v):
     """Lanes stop at different times, and the array changes in place."""
 
     def fill(carry):
-        k, filled, previous = carry
+        k, filled, _ = carry
         return k + 1, filled.at[k].add(filled[k - 1]), filled
 
     return lax.while_loop(lambda c: (c[0] < v.size) & (c[1][c[0]] < 1), fill, (1, v, 0 * v))

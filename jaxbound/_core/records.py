@@ -55,7 +55,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 def loop(count: int, body: Callable[[Array, T], T], value: T, *, unroll: bool = False) -> T:
     """`lax.fori_loop` from zero, with a 32-bit counter in either precision."""
 
-    def trip(carry: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
+    def trip(carry: tuple[Any, T], _: None) -> tuple[tuple[Any, T], None]:
         return (carry[0] + 1, body(*carry)), None
 
     return lax.scan(trip, (np.int32(0), value), length=count, unroll=unroll)[0][1]

@@ -78,7 +78,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
         given = dict(zip(varied, values, strict=True))
         return _by_xla(*(given.get(place, one) for place, one in enumerate(primals)), **params)
 
-    return jax.jvp(function, *([side[place] for place in varied] for side in (primals, tangents)))
+    return jax.jvp(function, [primals[k] for k in varied], [tangents[k] for k in varied])
 
 
 _each.def_impl(_run_eagerly)

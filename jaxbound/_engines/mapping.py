@@ -49,7 +49,9 @@ def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = No
     if not first.eqns or not rest.eqns:
         return by_vmap(jaxpr, batch, operands)
     made = by_vmap(first, batch, operands)
-    known = dict(zip(jaxpr.invars, zip(operands, batch.axes, strict=True), strict=True))
+    known: dict[Any, Any] = dict(
+        zip(jaxpr.invars, zip(operands, batch.axes, strict=True), strict=True)
+    )
     known.update(zip(first.outvars, ((one, batch.all_axes) for one in made), strict=True))
     given, axes = zip(*(known[variable] for variable in rest.invars), strict=True)
     return map_jaxpr(rest, batch.with_axes(axes), list(given), monitor)

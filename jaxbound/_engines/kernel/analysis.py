@@ -50,7 +50,7 @@ def prune(graph: Graph) -> None:
     """Drop all that does not lead to the caller's memory."""
     writers: dict[Any, list[Any]] = defaultdict(list)
     around: dict[int, Any] = {}
-    pending = []
+    pending: list[Any] = []
     for statement, parent in _statements(graph.blocks[0]):
         around[id(statement)] = parent
         if type(statement) is Write:

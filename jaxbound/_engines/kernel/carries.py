@@ -91,7 +91,7 @@ class Carry:
         write_loops([nest for cell, new, old in rows for nest in cell.write(taken, new, old)])
         for _, new, old in in_place:
             for patch in new.patches:
-                patch.apply(old, partial(_merged, taken))
+                patch(old, partial(_merged, taken))
 
 
 def _is_patch_of(new: Array, old: Array) -> bool:

@@ -121,7 +121,8 @@ class _Emitter:
 
     def advance(self, scalar: Scalar) -> ir.Value:
         dtype, interleaving = scalar.detail
-        return self.offset(*map(self.value, scalar.arguments), dtype, interleaving.width)
+        base, count = map(self.value, scalar.arguments)
+        return self.offset(base, count, dtype, interleaving.width)
 
     def offset(self, base: ir.Value, count: ir.Value, dtype: Any, width: int = 1) -> ir.Value:
         entry = ir.ArrayType(type_of(_in_memory(dtype)), width)

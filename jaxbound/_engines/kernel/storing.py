@@ -1,7 +1,7 @@
 """When arrays go to memory, and the arrays that cannot be read until they have."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxbound._engines.kernel.arrays import (
     Array,
@@ -18,6 +18,8 @@ from jaxbound._engines.kernel.loops import Fold, Nest, looped_axes, write_loops
 
 # Given an element's new value and its old one, it returns the one to store.
 Guard = Callable[[Element, Element], Element]
+# Stores that change part of an array.
+Patch = Callable[[Stored, Guard], None]
 # A formula of up to this much work is computed again by each loop that reads it.
 _CHEAP = 3
 
@@ -40,12 +42,6 @@ class Reduction(Deferred):
         return Nest(self.shape, self.term, deliver, self.folded, self.fold, self.vector_axis)
 
 
-class Patch(NamedTuple):
-    """Stores that change part of an array."""
-
-    apply: Callable[[Stored, Guard], None]
-
-
 class Patched(Deferred):
     """An array with some entries replaced. A loop that carries it can then change it in place.
 
@@ -56,7 +52,7 @@ class Patched(Deferred):
     def __init__(self, like: Any, base: Array | None, patches: list[Patch]) -> None:
         super().__init__(like.shape, like.dtype)
         if isinstance(base, Patched) and not base.is_settled:
-            base, patches = base.base, base.patches + patches
+            patches, base = base.patches + patches, base.base
         self.base: Array | None = base
         self.patches: list[Patch] = patches
 
@@ -93,7 +89,7 @@ def settle(arrays: Iterable[Array]) -> None:
     for array, value in zip(waiting, values, strict=True):
         if isinstance(value, Stored):
             for patch in array.patches if isinstance(array, Patched) else ():
-                patch.apply(value, unguarded)
+                patch(value, unguarded)
             value = compact(value.refreshed())
         array.settle(value)
 

@@ -67,8 +67,8 @@ def _scan(step: Step, *inputs: Array) -> list[Array]:
     constants, scanned = cheap(*inputs[: whole - carried]), cheap(*inputs[whole:])
     start: Sequence[Array] = inputs[whole - carried : whole]
     if is_unrolled(step) and carried == len(step.outputs):
-        for position in range(length)[:: -1 if step.params["reverse"] else 1]:
-            rows = [_row(one, position) for one in scanned]
+        for place in range(length)[:: -1 if step.params["reverse"] else 1]:
+            rows = [_row(one, place) for one in scanned]
             start = interpret(body, [*constants, *start, *rows])
         return list(start)
     carry = Carry.starting(start)

@@ -152,21 +152,34 @@ def _pick(which: Scalar, *cases: Element) -> Element:
 
 # These take complex numbers too.
 _ARITHMETIC: dict[str, Callable[..., Element]] = {
-    **{"add": add, "add_any": add, "sub": operator.sub, "neg": operator.neg, "select_n": _pick},
-    **{"eq": lambda a, b: a.eq(b), "ne": lambda a, b: a.ne(b), "square": lambda x: x * x},
-    **{"real": lambda z: z.real, "imag": lambda z: z.imag, "complex": Complex},
-    "conj": lambda z: z.conjugate() if isinstance(z, Complex) else Complex(z, constant(0, z.dtype)),
+    "add": add,
+    "add_any": add,
+    "sub": operator.sub,
+    "neg": operator.neg,
     "abs": lambda x: x if x.dtype.kind in "ub" else abs(x),
+    "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "polynomial": _polynomial,
+    "eq": lambda a, b: a.eq(b),
+    "ne": lambda a, b: a.ne(b),
+    "select_n": _pick,
+    "complex": Complex,
+    "real": lambda z: z.real,
+    "imag": lambda z: z.imag,
+    "conj": lambda z: z.conjugate() if isinstance(z, Complex) else Complex(z, constant(0, z.dtype)),
 }
 _REAL_ARITHMETIC: dict[str, Callable[..., Scalar]] = {
-    **{"lt": operator.lt, "le": operator.le, "gt": operator.gt, "ge": operator.ge},
-    **{"and": operator.and_, "or": operator.or_, "xor": operator.xor, "not": operator.invert},
-    **{"max": maximum, "min": minimum, "floor": scalars.floor, "ceil": scalars.ceil},
-    **{"sign": _sign, "nextafter": _next_after, "fma": scalars.fma},
-    "fmuladd": lambda a, b, c: a * b + c,
+    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "xor")},
+    **{name: getattr(scalars, name) for name in ("floor", "ceil", "fma")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "max": maximum,
+    "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "sign": _sign,
+    "nextafter": _next_after,
+    "fmuladd": lambda a, b, c: a * b + c,
     "is_finite": lambda x: abs(x) < np.inf,
     "lt_to": lambda a, b: order_key(a) < order_key(b),
     "le_to": lambda a, b: order_key(a) <= order_key(b),
@@ -174,18 +187,17 @@ _REAL_ARITHMETIC: dict[str, Callable[..., Scalar]] = {
     "shift_right_logical": partial(_shift, "u", operator.rshift),
     "shift_right_arithmetic": partial(_shift, "i", operator.rshift),
 }
+_FAMILIES = {
+    exponential: "exp exp2 expm1 log log1p cbrt logistic sinh cosh tanh asinh acosh atanh",
+    trigonometric: "sin cos tan asin acos atan atan2",
+    special: "erf erfc lgamma digamma bessel_i0e bessel_i1e",
+}
 _FUNCTIONS: dict[str, Callable[..., Scalar]] = {
-    **{"sqrt": sqrt, "rsqrt": lambda x: 1 / sqrt(x), "rem": _remainder},
+    **{name: getattr(family, name) for family, own in _FAMILIES.items() for name in own.split()},
+    "sqrt": sqrt,
+    "rsqrt": lambda x: 1 / sqrt(x),
+    "rem": _remainder,
     "log2": lambda x: exponential.log(x) / np.log(2),
-    **{
-        name: getattr(family, name)
-        for family, names in {
-            exponential: "exp exp2 expm1 log log1p cbrt logistic sinh cosh tanh asinh acosh atanh",
-            trigonometric: "sin cos tan asin acos atan atan2",
-            special: "erf erfc lgamma digamma bessel_i0e bessel_i1e",
-        }.items()
-        for name in names.split()
-    },
 }
 
 

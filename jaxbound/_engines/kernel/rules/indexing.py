@@ -8,9 +8,7 @@ from jax.lax import GatherScatterMode
 
 from jaxbound._engines.kernel.arrays import (
     Array,
-    Registers,
     Stored,
-    compact,
     indices,
     is_small,
     tabulate,
@@ -23,7 +21,6 @@ from jaxbound._engines.kernel.elements import (
     clamped,
     is_between,
     number,
-    offset_of,
 )
 from jaxbound._engines.kernel.loops import Nest, write_loops
 from jaxbound._engines.kernel.memory import Position
@@ -32,7 +29,7 @@ from jaxbound._engines.kernel.rules.elementwise import add, multiply
 from jaxbound._engines.kernel.rules.shapes import view
 from jaxbound._engines.kernel.rules.table import refuse_complex, rule
 from jaxbound._engines.kernel.scalars import Scalar, constant, maximum, minimum
-from jaxbound._engines.kernel.storing import Guard, Patch, Patched, cheap, detached
+from jaxbound._engines.kernel.storing import Guard, Patched, cheap, detached
 
 # Where an entry of the updates goes, and whether it does.
 Destination = Callable[[Index], tuple[Index, Scalar]]
@@ -147,7 +144,7 @@ def _updated(
     def changed(applies: Scalar, old: Element, update: Element) -> Element:
         return choose(applies, combine(old, update) if combine else update, old)
 
-    def apply(target: Stored, guard: Guard) -> None:
+    def patch(target: Stored, guard: Guard) -> None:
         def deliver(index: Index, update: Element) -> None:
             place, applies = destination(index)
             old = target.refreshed().at(place)
@@ -158,17 +155,14 @@ def _updated(
         )
 
     if isinstance(x, Patched) or not (is_small(x.shape) and is_small(updates.shape)):
-        return Patched(x, x, [Patch(apply)])
-    registers: Any = compact(x)
-    elements = list(registers.elements)
+        return Patched(x, x, [patch])
+    elements = {index: x.at(index) for index in indices(x.shape)}
     for index in indices(updates.shape):
         place, applies = destination(index)
-        options = [
-            [i] if isinstance(i, int) else range(n) for i, n in zip(place, x.shape, strict=True)
-        ]
-        for option in product(*options):
-            is_hit, offset = applies, offset_of(option, x.shape)
+        pairs = zip(place, x.shape, strict=True)
+        for option in product(*([i] if isinstance(i, int) else range(n) for i, n in pairs)):
+            is_hit = applies
             for position, k in zip(place, option, strict=True):
                 is_hit &= is_between(position, k, k)
-            elements[offset] = changed(is_hit, elements[offset], updates.at(index))  # type: ignore[call-overload]
-    return Registers(x.shape, x.dtype, elements)
+            elements[option] = changed(is_hit, elements[option], updates.at(index))
+    return tabulate(x, elements.__getitem__)

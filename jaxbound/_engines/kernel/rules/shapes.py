@@ -22,7 +22,7 @@ from jaxbound._engines.kernel.routines import Step, Value
 from jaxbound._engines.kernel.rules.elementwise import convert
 from jaxbound._engines.kernel.rules.table import rule
 from jaxbound._engines.kernel.scalars import BOOL, building, structural_zero
-from jaxbound._engines.kernel.storing import Guard, Patch, Patched, cheap, settle
+from jaxbound._engines.kernel.storing import Guard, Patched, cheap, settle
 
 
 def view(like: Any, source: Array, source_index: Callable[[Index], Any]) -> Array:
@@ -222,10 +222,10 @@ def _assembled(
     def nest(target: Stored, piece: Array, place: Callable[[Index], Index]) -> Nest:
         return Nest(piece.shape, piece.at, lambda index, one: target.put(place(index), one))
 
-    def apply(target: Stored, _: Guard) -> None:
+    def patch(target: Stored, _: Guard) -> None:
         write_loops(nest(target, *pair) for pair in pieces)
 
-    whole = Patched(result, base, [Patch(apply)])
+    whole = Patched(result, base, [patch])
     settle([whole])
     return whole
 
