@@ -40,6 +40,7 @@ nav:
       - plots.md
   - Scale:
       - batches.md
+      - engines.md
       - large-problems.md
       - scale.md
       - sharding.md
@@ -58,4 +59,5 @@ nav:
       - methods/tolmin.md
       - methods/bobyqa.md
   - architecture.md
+  - kernels.md
   - reference.md

@@ -1,4 +1,4 @@
-"""The least that a fit could cost: its model and Jacobian on a kernel, with no solver around them."""
+"""The least that a fit could cost: its model and Jacobian on a kernel, with no solver."""
 
 from functools import partial
 

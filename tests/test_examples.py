@@ -9,6 +9,9 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+import jaxbound as jb
+
+ON_A_KERNEL = {"diffusion_mri", "quickstart"}
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 
 
@@ -29,7 +32,8 @@ def test_example_runs(example, tmp_path, monkeypatch):
     matplotlib.use("agg")
     source = example.read_text(encoding="utf-8")
     assert "assert " in source, "an example must check what it shows"
-    runpy.run_path(str(example), run_name="__main__")
+    with jb.engine("kernel" if example.stem in ON_A_KERNEL else "auto"):
+        runpy.run_path(str(example), run_name="__main__")
     plt.close("all")
     if "savefig" in source:
         assert any(tmp_path.iterdir()), "pictures belong in the current folder"

@@ -1,1 +1,1 @@
-"""The public functions: check the input, flatten it, call a driver, unflatten."""
+"""The public functions: check the input, flatten it, call an engine, unflatten."""

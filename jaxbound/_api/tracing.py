@@ -32,7 +32,8 @@ def trace_objective(
     """
 
     def traced(task: Task, last: list[Any]) -> tuple[Task, Program]:
-        request = Request(task.x0, _stencil_shapes(task), None if host is None else host.replies)
+        stencil = Stencil.stand_in(task.x0) if task.problem.is_differenced else None
+        request = Request(task.x0, stencil, None if host is None else host.replies)
         program, constants = trace(lambda _, request: objective(request, needs), last, request)
         return replace(task, constants=[*constants, *last]), program
 
@@ -66,12 +67,3 @@ def reply_shapes(task: Task, derivative: Any, shape: tuple[int, ...]) -> Replies
         jax.ShapeDtypeStruct((), np.int32),
     )
     return Replies(*shapes)
-
-
-def _stencil_shapes(task: Task) -> Stencil | None:
-    if not task.problem.is_differenced:
-        return None
-    x = task.x0
-    both: Any = jnp.stack([x, x]) if is_inside_shard_map() else np.zeros((2, x.size), x.dtype)
-    is_central: Any = np.False_
-    return Stencil(both, is_central, x, x, x)

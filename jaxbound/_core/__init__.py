@@ -1,1 +1,1 @@
-"""What methods and drivers share: the problem, evaluations, results and stopping tests."""
+"""What methods and engines share: the problem, evaluations, results and stopping tests."""

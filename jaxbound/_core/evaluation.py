@@ -27,7 +27,7 @@ class Evaluation:
         gauss_newton: For least squares, the upper triangular R with RᵀR = JᵀJ.
         noise: A lower estimate of the rounding error in `value`.
         extras: A pytree that rides along with the point; methods never read it.
-        spacing: Likewise, for the driver, if the gradient comes from differences.
+        spacing: Likewise, for the engine, if the gradient comes from differences.
     """
 
     x: Array

@@ -1,4 +1,4 @@
-"""The protocol between a method and the drivers that run it."""
+"""The protocol between a method and the engines that run it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -19,7 +19,7 @@ Details = dict[str, Array]
 
 @record
 class Progress:
-    """The part of a method's state that drivers read.
+    """The part of a method's state that engines read.
 
     Attributes:
         query: The point to evaluate next. Always in the box.
@@ -59,7 +59,7 @@ class Method(ABC, Generic[S]):
             state = method.advance(problem, state, evaluate(state.progress.query))
 
     A method is a pytree whose numeric options are leaves, so new values compile nothing.
-    Budgets, counts, history and callbacks are the driver's business.
+    Budgets, counts, history and callbacks are the engine's business.
     """
 
     name: ClassVar[str]
@@ -96,7 +96,7 @@ class Method(ABC, Generic[S]):
     def settle(self, problem: Problem, state: S) -> S:
         """Costly work before the first evaluation, which may move the query or end the solve.
 
-        The pool runs `start` on every trip, but this only when a lane has a new problem.
+        Lanes run `start` whenever any of them is refilled, but this only for a new problem.
         """
         return state
 
@@ -105,7 +105,7 @@ class Method(ABC, Generic[S]):
         """Consume the evaluation at the query. The first is usable; later ones may not be."""
 
     def receive(self, problem: Problem, state: S, trial: Evaluation, failures: Array) -> S:
-        """What drivers call: `advance`, or `start_again` if the start cannot be used."""
+        """What engines call: `advance`, or `start_again` if the start cannot be used."""
         bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
         again = self.start_again(problem, state, trial, failures)
         return select(bad_start, again, self.advance(problem, state, trial))

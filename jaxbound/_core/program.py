@@ -22,7 +22,7 @@ class Program:
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
     def untyped(self, constants: Sequence[Any], *arguments: Any) -> Any:
-        """The call from inside a driver; see `varying`."""
+        """The call from inside an engine; see `varying`."""
         leaves = evaluate_untyped(self.jaxpr, [*constants, *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 

@@ -1,4 +1,4 @@
-"""What a driver asks to have evaluated, and what the host answers for a black box."""
+"""What an engine asks to have evaluated, and what the host answers for a black box."""
 
 from typing import NamedTuple
 

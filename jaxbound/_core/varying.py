@@ -1,7 +1,7 @@
 """Keeping the types of `shard_map` out of the methods.
 
 Inside `shard_map`, a value's type says over which mesh axes it differs between devices, and a
-loop's carry must keep its type. A solve runs on each device alone, so the drivers forget these
+loop's carry must keep its type. A solve runs on each device alone, so the engines forget these
 types on the way in, and put them back for the objective and on the way out.
 """
 

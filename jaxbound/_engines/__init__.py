@@ -1,1 +1,1 @@
-"""Drivers, which run any method: alone, in a pool of lanes, or from the host."""
+"""Engines, which run any method: as a kernel, in XLA's loops, or from the host."""

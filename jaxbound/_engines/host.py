@@ -32,7 +32,7 @@ class HostFunction(Protocol):
 
 @dataclass(frozen=True)
 class Host:
-    """A black box as the drivers see it.
+    """A black box as the engines see it.
 
     Attributes:
         function: `None` if the caller answers, as in ask and tell.

@@ -1,4 +1,4 @@
-"""One solve as the pure stages that every driver runs: begin, evaluate, consume and finish."""
+"""One solve as the pure stages that every engine runs: begin, evaluate, consume and finish."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace

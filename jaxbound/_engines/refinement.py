@@ -19,7 +19,7 @@ _MOST_REFINEMENTS = 10
 
 @record
 class Refinement:
-    """The driver's part in a solve by differences.
+    """The engine's part in a solve by differences.
 
     Attributes:
         is_due: Whether the next evaluation is of the best point again.

@@ -1,1 +1,1 @@
-"""Dense kernels, written so that small ones vectorise across a batch."""
+"""Dense linear algebra, written so that a kernel can hold the small cases."""
