@@ -140,8 +140,6 @@ class Descent(Method[DescentState], Generic[M]):
 
     def advance(self, problem: Problem, state: DescentState, trial: Evaluation) -> DescentState:
         old, first = state.progress.best, ~state.progress.has_started
-        if problem.size > _LARGEST_DENSE_SURVEY:
-            trial = _stored(trial)
         measured = self._measure_noise(problem, state, trial)
         noise = NOISE_MARGIN * jnp.maximum(old.noise, measured)
         reply, referee, status = self._take_in(problem, state, trial, noise)
@@ -276,11 +274,3 @@ class Descent(Method[DescentState], Generic[M]):
             optimality=optimality,
         )
         return replace(state, progress=progress)
-
-
-def _stored(trial: Evaluation) -> Evaluation:
-    """Have XLA store the gradient, where it would keep all its terms and add them up in each user.
-
-    It never repeats a division by a vector, and this one is by ones, since x is finite.
-    """
-    return replace(trial, grad=trial.grad / jnp.isfinite(trial.x).astype(trial.x.dtype))
