@@ -1,0 +1,170 @@
+"""The check of one point: measure a model, judge it, and try the step that it predicts."""
+
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.records import first_of, record, select, when
+from jaxbound._core.status import Cause
+from jaxbound._methods.backtracking import Backtracking
+from jaxbound._methods.stopping import Stagnation, first_length
+from jaxbound._verify import constants, criterion
+from jaxbound._verify.model import Model, Site
+
+
+class Stage(IntEnum):
+    RESTING = 0  # The method is at work.
+    MEASURING = 1
+    ZEROING = 2  # The Newton step, with the variables that tend to zero put there.
+    STEPPING = 3
+    EXTENDING = 4  # Ever longer steps along a way down that a probe found.
+    JUDGING = 5  # The model is complete. This stage needs no evaluation.
+    ENDED = 6
+
+
+class Outcome(NamedTuple):
+    """`moved` says that the trial is the new best point."""
+
+    check: "Check"
+    moved: Array
+
+
+@record
+class Check:
+    """It lasts from one point to the next, so that it knows when its steps have ceased to gain.
+
+    Attributes:
+        has_failed: Whether the search along the Newton step found nothing.
+        cause: Once it has ended, why the point is no success, if it is none.
+    """
+
+    stage: Array
+    model: Model
+    search: Backtracking
+    stagnation: Stagnation
+    has_failed: Array
+    cause: Array
+
+    @staticmethod
+    def resting(model: Model, blank: Evaluation) -> "Check":
+        search, stagnation = Backtracking.blank(blank), Stagnation.start(blank.value)
+        none = jnp.int32(Cause.NONE)
+        return Check(jnp.int32(Stage.RESTING), model, search, stagnation, jnp.bool_(False), none)
+
+    def at(self, stage: Stage) -> Array:
+        return self.stage == int(stage)
+
+    def going(self, *cases: tuple[Array, Stage], otherwise: Array | Stage) -> "Check":
+        coded = ((condition, jnp.int32(stage)) for condition, stage in cases)
+        return replace(self, stage=first_of(*coded, otherwise=jnp.int32(otherwise)))
+
+    def begin(self, site: Site, scales: Array) -> "Check":
+        check = replace(self, model=self.model.begin(site, scales), has_failed=jnp.bool_(False))
+        return check.going((check.model.is_complete, Stage.JUDGING), otherwise=Stage.MEASURING)
+
+    def take_in(self, site: Site, trial: Evaluation) -> Outcome:
+        outcome = Outcome(self, jnp.bool_(False))
+        is_measuring = self.at(Stage.MEASURING)
+        outcome = when(is_measuring, lambda _: self._measure(site, trial), outcome)
+        return when(~is_measuring, lambda _: self._search(site, trial), outcome)
+
+    def judge(self, site: Site) -> tuple["Check", Array]:
+        """End the check, or prepare the Newton step. Also returns the optimality."""
+        prediction = self.model.predict(site)
+        is_minimum = criterion.is_within_tolerance(site, self.model, prediction)
+
+        def try_further(_: object) -> tuple[Check, Array]:
+            model, point = self.model, site.point
+            noise = criterion.noise_of(site, model)
+            stagnation = self.stagnation.after(point.value, prediction.decrease, noise)
+            is_final = self.has_failed | (stagnation.steps >= constants.PATIENCE)
+            # Rounding is an excuse only for a step that has been tried.
+            is_excused = is_final & criterion.is_within_noise(site, model, prediction)
+            model, is_new = when(
+                is_final & ~is_excused,
+                lambda _: model.second_opinion(site),
+                (model, jnp.bool_(False)),
+            )
+            sizes = jnp.maximum(jnp.abs(point.x), site.typical)
+            length = first_length(prediction.step, sizes, model.longest(site, prediction.step))
+            tends_to_zero = jnp.any(_vanishing(site, prediction.step)) & (
+                prediction.decrease > jnp.abs(point.value) / constants.RISE_RANGE
+            )
+            check = replace(
+                self,
+                model=model,
+                search=Backtracking.start(prediction.step, length),
+                stagnation=select(is_new, Stagnation.start(noise), stagnation),
+                has_failed=jnp.bool_(False),
+            )
+            cases = (is_new, Stage.MEASURING), (is_final, Stage.ENDED), (tends_to_zero, Stage.ZEROING)
+            return check.going(*cases, otherwise=Stage.STEPPING), is_excused
+
+        ended = self.going(otherwise=Stage.ENDED)
+        check, is_minimum = when(~is_minimum, try_further, (ended, is_minimum))
+        cause = criterion.objection(site, self.model, prediction, is_minimum)
+        return replace(check, cause=cause), prediction.optimality(site.problem, site.point)
+
+    def aim(self, site: Site) -> tuple["Check", Array]:
+        """Returns the point to evaluate next."""
+        x, is_measuring = site.point.x, self.at(Stage.MEASURING)
+        model = when(is_measuring, lambda model: model.aimed(site), self.model)
+        newton = self.search.direction
+        step = first_of(
+            (is_measuring, model.next_step(site)),
+            (self.at(Stage.ZEROING), jnp.where(_vanishing(site, newton), -x, newton)),
+            otherwise=self.search.length * newton,
+        )
+        query = site.limits.move(x, step)
+        return replace(self, model=model), jnp.where(jnp.isfinite(query), query, x)
+
+    def _measure(self, site: Site, trial: Evaluation) -> Outcome:
+        model, is_lower = self.model.advance(site, trial)
+        growth = jnp.full_like(trial.value, constants.RISE_RANGE)
+        check = replace(self, model=model, search=Backtracking.start(trial.x - site.point.x, growth))
+        cases = (is_lower, Stage.EXTENDING), (model.is_complete, Stage.JUDGING)
+        return Outcome(check.going(*cases, otherwise=Stage.MEASURING), is_lower)
+
+    def _search(self, site: Site, trial: Evaluation) -> Outcome:
+        problem, point, model = site.problem, site.point, self.model
+        stepping, zeroing = self.at(Stage.STEPPING), self.at(Stage.ZEROING)
+        extending, is_usable = self.at(Stage.EXTENDING), trial.is_usable(problem)
+        search, accepted, failed = self.search.advance(
+            problem, model.reduced(point), model.reduced(trial), criterion.noise_of(site, model)
+        )
+        gain = point.value - trial.value
+        moved = jnp.where(stepping, accepted, is_usable & (gain > 0))
+
+        predicted = -criterion.slope_along(model.reduced(point), self.search.direction) / 2
+        # A parabola that ends at zero as predicted needs no new measurement there.
+        is_as_predicted = zeroing & (jnp.abs(gain - predicted) < constants.QUADRATIC_ERROR * gain)
+        stays = model.outlasts(jnp.maximum(gain, predicted)) | is_as_predicted
+        stays &= moved & site.limits.keeps_active_set(point, trial)
+        meets_wall = stepping & ~is_usable & model.outlasts(self.search.length**2 * predicted)
+        longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)
+        check = replace(
+            self,
+            model=replace(model, findings=model.findings.noting(meets_wall & failed, Cause.WALL)),
+            search=select(stepping, search, select(extending, longer, self.search)),
+            has_failed=stepping & failed,
+        )
+        cases = (
+            (extending & moved, Stage.EXTENDING),
+            (extending | (moved & ~stays), Stage.RESTING),
+            (stays | check.has_failed, Stage.JUDGING),
+        )
+        return Outcome(check.going(*cases, otherwise=Stage.STEPPING), moved)
+
+
+def _vanishing(site: Site, step: Array) -> Array:
+    """The variables that may be tending to zero, of which no digit has settled.
+
+    Zero is the one place where steps never come down to the spacing of the numbers.
+    """
+    problem, x = site.problem, site.point.x
+    is_unsettled = jnp.abs(step) > problem.eps**0.25 * jnp.abs(x)
+    return is_unsettled & (x != 0) & (problem.lower <= 0) & (problem.upper >= 0)

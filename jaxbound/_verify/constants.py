@@ -1,0 +1,46 @@
+"""Every constant on which a verdict depends. Powers are those of the precision's eps."""
+
+# The criterion.
+# A method aims at the tolerance with its own Hessian, and the measured one differs a little.
+TOLERANCE_SLACK = 4
+# Beside a large constant in the objective, x must still be this near the tolerance.
+STEP_SLACK = 4
+# Where no step gains, a predicted decrease of this many rounding errors of x is put down to them.
+ROUNDING_SLACK = 10
+# Newton steps in a row that may gain nothing before the point counts as final.
+PATIENCE = 2
+# A fit is spoilt by an error of this share of its cost: half a standard error, at 250 points.
+SIGNIFICANT_SHARE = 1e-3
+# Terms cancel harmfully if their rounding leaves their sum with a greater relative error.
+CANCELLATION_ERROR = 1e-5
+
+# Probes.
+# The first is this long beside the variables, which balances truncation against rounding.
+PROBE_POWER = 1 / 3
+# A probe aims to raise the value by this many rounding errors of x: about ten units in the last place.
+ROUNDING_RISE = 128
+# A rise within this factor of the aim, either way, is taken as it is.
+RISE_RANGE = 8
+# The objective is quadratic along a probe if the trapezium rule is right to this share of s·y.
+# For a cubic the share is 1/6, and for a quartic 1/4.
+QUADRATIC_ERROR = 0.03
+# A rise like the power p of the length marks a kink below the first p, and a plateau's edge above
+# the second.
+KINK_ORDER, EDGE_ORDER = 1.25, 12
+# A probe is aimed again if earlier directions explain this share of its curvature, but only so often.
+EXPLAINED_SHARE, MOST_CORRECTIONS = 0.9, 4
+# Between these multiples of the variables' size, probes grow slowly lest they step over a well.
+NEAR, FAR, SLOW_GROWTH = 1 / 16, 64, 4
+# Elsewhere their length changes by up to this factor.
+FAST_GROWTH = 1000
+# A direction without a slope is flat if nothing responds within this multiple of the variables' size.
+FARTHEST = 1e6
+# Enough on each side to cross the range of float32, and then to bisect to an edge.
+MOST_PROBES = 32
+# A column of the Jacobian within this many eps of the others' span may be all rounding.
+LEAST_SINE = 30
+
+# The size up to which the Hessian is measured whole, for a method that has no matrix of its own.
+LARGEST_DENSE = 100
+# A solve has run away once x is this many times the size of its start, or of 1.
+RUNAWAY = 1e20

@@ -1,0 +1,92 @@
+"""The one test of a minimum: a model without defects predicts no decrease that matters.
+
+Nothing here knows the start, or how the solve came to the point.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.problem import Problem
+from jaxbound._core.records import first_of
+from jaxbound._core.status import Cause
+from jaxbound._linalg.products import dot, largest
+from jaxbound._methods.stopping import NOISE_MARGIN, Prediction
+from jaxbound._verify import constants
+from jaxbound._verify.model import Model, Site
+
+
+def is_below_spacing(problem: Problem, x: Array, step: Array) -> Array:
+    """The variables that `step` could not move. Each is judged alone, and excuses no other."""
+    return jnp.abs(step) <= jnp.maximum(problem.tol**2, problem.eps) * jnp.abs(x)
+
+
+def rounding_effect(problem: Problem, diagonal: Array, x: Array) -> Array:
+    """How far rounding x raises the value above a minimum."""
+    return jnp.sum(diagonal * (problem.eps * x) ** 2)
+
+
+def value_noise(problem: Problem, point: Evaluation, measured: Array) -> Array:
+    """The error in the value: its own, and that of rounding x across the active rows."""
+    slopes = jnp.abs(problem.projected_gradient(point.x, point.grad))
+    return NOISE_MARGIN * (point.noise + problem.eps * dot(slopes, jnp.abs(point.x)) + measured)
+
+
+def misfit_noise(value: Array, rounding: Array) -> Array:
+    """The further error in a sum of squares, whose terms carry the rounding of x."""
+    return NOISE_MARGIN * (jnp.sqrt(2 * jnp.abs(value)) * jnp.sqrt(rounding) + rounding)
+
+
+def noise_of(site: Site, model: Model) -> Array:
+    """The largest change in the value that may be no change at all."""
+    problem, point = site.problem, site.point
+    rounding = rounding_effect(problem, model.diagonal, point.x)
+    return value_noise(problem, point, model.findings.noise) + misfit_noise(point.value, rounding)
+
+
+def is_within_tolerance(site: Site, model: Model, prediction: Prediction) -> Array:
+    """Whether the decrease is small beside the value, and the step beside x."""
+    problem, point = site.problem, site.point
+    value = problem.value_scale(point.value)
+    size = jnp.sum(model.diagonal * (constants.STEP_SLACK * problem.variable_scales(point.x)) ** 2)
+    scale = jnp.minimum(value, size + problem.eps * value)
+    return prediction.decrease <= constants.TOLERANCE_SLACK * problem.tol**2 * scale
+
+
+def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
+    """Whether rounding explains why steps have failed to bring the predicted decrease."""
+    problem, point = site.problem, site.point
+    # The gradient's own rounding moves its zero as a change in x of this size would.
+    reach = jnp.hypot(point.x, jnp.sqrt(2 * jnp.abs(point.value)) * prediction.scales)
+    rounding = constants.ROUNDING_SLACK * rounding_effect(problem, model.diagonal, reach)
+    noise = value_noise(problem, point, model.findings.noise) + rounding
+    tolerated = problem.tol**2 * problem.value_scale(point.value)
+    is_smooth = model.findings.defect != int(Cause.ROUGHNESS)
+    return prediction.decrease <= jnp.maximum(jnp.where(is_smooth, noise, 0), tolerated)
+
+
+def objection(site: Site, model: Model, prediction: Prediction, is_minimum: Array) -> Array:
+    """The `Cause` for which a final point is no success, or `Cause.NONE`."""
+    defect, point = model.findings.defect, site.point
+    is_imprecise = _is_imprecise(site, model, prediction)
+    # A loss that has vanished over a whole region is at its minimum there.
+    is_plateau = (defect == int(Cause.PLATEAU)) & (point.value != 0)
+    is_hidden = prediction.decrease <= constants.RISE_RANGE * noise_of(site, model)
+    cases = (
+        (is_imprecise, Cause.PRECISION),
+        (is_plateau, Cause.PLATEAU),
+        (defect == int(Cause.WALL), Cause.WALL),
+        (is_minimum, Cause.NONE),
+        (is_hidden & (defect == int(Cause.NONE)), Cause.PRECISION),
+    )
+    coded = ((condition, jnp.int32(cause)) for condition, cause in cases)
+    return first_of(*coded, otherwise=jnp.int32(Cause.ROUGHNESS))
+
+
+def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
+    """Whether the variables' effects cancel so nearly that their rounding moves the minimum."""
+    problem, point = site.problem, site.point
+    rounding = rounding_effect(problem, model.diagonal, point.x)
+    is_singular = largest(prediction.scales * jnp.sqrt(model.diagonal)) > problem.eps**-0.5
+    cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
+    return is_singular & cancels & (rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value))

@@ -1,0 +1,151 @@
+"""Probing along one direction until the value responds, and telling how it does.
+
+At an ordinary minimum the first probe finds a parabola, and that settles it. Otherwise each side is
+searched for the shortest step that clearly changes the value. A fall leads away from a saddle, an
+inflection or a plateau. A gradual rise on both sides marks a singular minimum. The direction is flat
+only if nothing responds anywhere.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.records import first_of, record, select
+from jaxbound._verify import constants
+from jaxbound._verify.constants import FAST_GROWTH, RISE_RANGE, SLOW_GROWTH
+
+
+class Probe(NamedTuple):
+    """What a step s showed, where y is the change in the gradient.
+
+    Attributes:
+        length: That which the limits allowed.
+        rise: The change in the value.
+        slope: g·s, at the site.
+        curvature: s·y.
+        is_level: Whether the slope at the far end is no more than its rounding error.
+        aim: The curvature that would be well above the noise.
+    """
+
+    length: Array
+    is_usable: Array
+    rise: Array
+    slope: Array
+    curvature: Array
+    is_level: Array
+    noise: Array
+    aim: Array
+
+    @property
+    def misfit(self) -> Array:
+        """The part of the rise that a parabola through the two slopes lacks."""
+        return jnp.abs(self.rise - self.slope - self.curvature / 2)
+
+    @property
+    def order(self) -> Array:
+        """p, if the objective leaves its tangent like the power p of the length."""
+        return self.curvature / (self.rise - self.slope)
+
+
+class Reading(NamedTuple):
+    """What a probe means for its line. At most one is true; if none is, the probe is too long.
+
+    Attributes:
+        is_parabola: It measured a positive curvature, and nothing more is needed.
+        is_lower: It found a way down.
+        is_faint: It is too short for the value to respond.
+        is_final: It shows all that this side has to show.
+    """
+
+    is_parabola: Array
+    is_lower: Array
+    is_faint: Array
+    is_final: Array
+
+
+@record
+class Line:
+    """The search on the present side, which asks for `length` times the first probe.
+
+    Attributes:
+        short: The greatest length known to be too short, or zero.
+        long: The least known to be too long, or infinity.
+        risen: The least length at which the value rose on either side, or infinity.
+        level: The greatest length at which a side ended with no response, or zero.
+    """
+
+    length: Array
+    short: Array
+    long: Array
+    probes: Array
+    is_second_side: Array
+    risen: Array
+    level: Array
+
+    @staticmethod
+    def start(like: Array) -> "Line":
+        zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
+        return Line(zero + 1, zero, infinity, jnp.int32(0), jnp.bool_(False), infinity, zero)
+
+    @property
+    def is_spent(self) -> Array:
+        return self.probes >= constants.MOST_PROBES
+
+    def read(self, probe: Probe) -> Reading:
+        least = probe.aim / RISE_RANGE
+        # Cancellation can round a small rise away altogether, and leave the slopes right.
+        is_rounded_away = (probe.rise == 0) & (self.short == 0)
+        allowed = constants.QUADRATIC_ERROR * jnp.abs(probe.curvature) + probe.noise
+        # A parabola would have shown in the probe that was too short.
+        is_sudden = probe.curvature * (self.short / probe.length) ** 2 > RISE_RANGE * least
+        is_quadratic = ((probe.misfit <= allowed) | is_rounded_away) & ~is_sudden
+        is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
+        is_open = probe.is_usable & ~is_parabola
+        is_lower = is_open & (probe.rise < -probe.noise)
+        is_faint = is_open & ~is_lower & (probe.rise < least / 2)
+        is_near = probe.rise <= RISE_RANGE * probe.aim / 2
+        is_final = is_open & ~is_lower & ~is_faint & (is_quadratic | is_near | self.is_spent)
+        return Reading(is_parabola, is_lower, is_faint, is_final)
+
+    def is_level_to_the_end(self, probe: Probe, reading: Reading, eps: float) -> Array:
+        """Whether this side has met a limit, a wall of NaN or the horizon, without a response."""
+        is_far = probe.is_level & (self._relative_length(eps) >= constants.FARTHEST)
+        is_at_limit = probe.length < self.length / 2
+        is_at_wall = ~probe.is_usable & (self.length <= SLOW_GROWTH * self.short)
+        is_stuck = self.is_spent & (reading.is_faint | ~probe.is_usable)
+        return (reading.is_faint & (is_far | is_at_limit)) | is_at_wall | is_stuck
+
+    def resized(self, probe: Probe, reading: Reading, eps: float) -> "Line":
+        """Extrapolate to the length that the probe aims for, or bisect once that is bracketed."""
+        length = jnp.where(reading.is_faint, self.length, jnp.minimum(self.length, probe.length))
+        short = jnp.where(reading.is_faint, length, self.short)
+        long = jnp.where(reading.is_faint, self.long, length)
+
+        relative = self._relative_length(eps)
+        most = jnp.where(relative < constants.FAR, constants.NEAR / relative, FAST_GROWTH)
+        by_curvature = jnp.sqrt(probe.aim / jnp.abs(probe.curvature))
+        wanted = jnp.minimum(by_curvature, probe.aim / jnp.abs(probe.slope))
+        growth = jnp.clip(wanted, 2, jnp.clip(most, SLOW_GROWTH, FAST_GROWTH))
+        shrinkage = jnp.fmax(jnp.sqrt(probe.aim / (2 * probe.rise)), 1 / FAST_GROWTH)
+        length = first_of(
+            ((short > 0) & (long < jnp.inf), jnp.sqrt(short) * jnp.sqrt(long)),
+            (reading.is_faint, length * growth),
+            (probe.is_usable, length * shrinkage),
+            otherwise=length / FAST_GROWTH,
+        )
+        return replace(self, length=length, short=short, long=long, probes=self.probes + 1)
+
+    def turned(self, probe: Probe, has_risen: Array) -> "Line":
+        """With the outcome of this side noted, and the other one begun."""
+        reached = jnp.where(probe.is_usable, probe.length, self.short)
+        other = replace(Line.start(self.length), is_second_side=jnp.bool_(True))
+        return select(
+            has_risen,
+            replace(other, length=reached, risen=jnp.minimum(self.risen, reached), level=self.level),
+            replace(other, risen=self.risen, level=jnp.maximum(self.level, reached)),
+        )
+
+    def _relative_length(self, eps: float) -> Array:
+        return self.length * eps**constants.PROBE_POWER

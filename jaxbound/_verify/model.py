@@ -1,0 +1,113 @@
+"""What the verifier asks of a local quadratic model, whatever its source."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.feasible_set import FeasibleSet
+from jaxbound._core.method import Curvature
+from jaxbound._core.problem import Problem
+from jaxbound._core.records import record
+from jaxbound._core.status import Cause
+from jaxbound._methods.stopping import Prediction
+
+
+class Site(NamedTuple):
+    """The point under test.
+
+    Attributes:
+        typical: The variables' sizes at the start, which only suggest how long a first probe is.
+    """
+
+    problem: Problem
+    limits: FeasibleSet
+    point: Evaluation
+    typical: Array
+
+
+@record
+class Findings:
+    """What measuring has shown, beside the curvature.
+
+    Attributes:
+        noise: The error in the values.
+        reach: The model holds for steps that change the value by less than this.
+        defect: The `Cause`, if any, for which the model is no evidence of a minimum.
+        no_effect: The variables along which the value stayed level.
+    """
+
+    noise: Array
+    reach: Array
+    defect: Array
+    no_effect: Array
+
+    @staticmethod
+    def none(point: Evaluation) -> "Findings":
+        zero = jnp.zeros_like(point.value)
+        return Findings(zero, zero + jnp.inf, jnp.int32(Cause.NONE), jnp.zeros_like(point.x, bool))
+
+    def noting(self, condition: Array, cause: Cause) -> "Findings":
+        """Of several defects, the one with the highest number stands."""
+        return replace(self, defect=jnp.maximum(self.defect, jnp.where(condition, cause.value, 0)))
+
+
+@record
+class Model(ABC):
+    """A state machine that measures the curvature in the free subspace of a site."""
+
+    findings: Findings
+
+    @abstractmethod
+    def begin(self, site: Site, scales: Array) -> Self:
+        """Start to measure. `scales` is the method's idea of each curvature to the power −½."""
+
+    @property
+    @abstractmethod
+    def is_complete(self) -> Array:
+        """Whether nothing is left to measure."""
+
+    @abstractmethod
+    def next_step(self, site: Site) -> Array:
+        """The step to the point that it needs next."""
+
+    @abstractmethod
+    def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
+        """Take in that point. Also returns whether it lies on a way down that the model lacks."""
+
+    @abstractmethod
+    def predict(self, site: Site) -> Prediction:
+        """The Newton step, with the variables held that a limit stops or that rounding would."""
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """That of the Hessian."""
+
+    @property
+    @abstractmethod
+    def curvature(self) -> Curvature:
+        """What a method can take over."""
+
+    def longest(self, site: Site, step: Array) -> Array:
+        """How much of the Newton `step` a search may take."""
+        return site.limits.room(site.point.x, step)
+
+    def reduced(self, point: Evaluation) -> Evaluation:
+        """With the part of the gradient that active rows resist taken out."""
+        return point
+
+    def curvature_along_x(self, site: Site) -> Array:
+        """xᵀH x, which is far below its diagonal terms if the variables' effects cancel."""
+        return jnp.sum(self.diagonal * site.point.x**2)
+
+    def second_opinion(self, site: Site) -> tuple[Self, Array]:
+        """After its step has failed: a model that assumes less, and whether there is one."""
+        return self, jnp.bool_(False)
+
+    def outlasts(self, decrease: Array) -> Array:
+        """Whether it still serves after a step that gained `decrease`."""
+        return decrease <= self.findings.reach

@@ -1,0 +1,207 @@
+"""The wrapper that takes over when a method has arrived, or cannot go on."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation, Needs
+from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.problem import Multipliers, Problem
+from jaxbound._core.records import record, select, when, when_in_place
+from jaxbound._core.status import STALL_CAUSE, NO_EFFECT, Cause, Status, is_running, status_of
+from jaxbound._methods.stopping import Start
+from jaxbound._verify.check import Check, Stage
+from jaxbound._verify.constants import LARGEST_DENSE
+from jaxbound._verify.dense import DenseModel
+from jaxbound._verify.divergence import has_run_away, is_unbounded
+from jaxbound._verify.jacobian import JacobianModel
+from jaxbound._verify.krylov import KrylovModel
+from jaxbound._verify.model import Model, Site
+
+
+@record
+class VerifiedState:
+    """The method's state, whose `progress` the check shares, and the check's own."""
+
+    inner: Any
+    check: Check
+    start: Start
+
+    @property
+    def progress(self) -> Progress:
+        return self.inner.progress
+
+    def with_progress(self, **changes: Any) -> Self:
+        return replace(self, inner=self.inner.with_progress(**changes))
+
+
+def verified(method: Method[Any]) -> Method[Any]:
+    """The method under the verifier, unless the user chose its manual's own tests."""
+    return method if method.has_own_tests else Verified(method)
+
+
+@record
+class Verified(Method[Any]):
+    """It alone says `CONVERGED` or `STALLED`. If it finds a lower point, the method goes on."""
+
+    method: Method[Any]
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.method.name
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return self.method.needs
+
+    @property
+    def settles(self) -> bool:
+        return self.method.settles
+
+    def is_valid(self) -> Array:
+        return self.method.is_valid()
+
+    def default_max_evals(self, size: int) -> int:
+        return self.method.default_max_evals(size)
+
+    def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> VerifiedState:
+        if warm is not None:
+            warm = {name: one for name, one in warm.items() if name not in (STALL_CAUSE, NO_EFFECT)}
+        check = Check.resting(self._blank_model(problem, blank), blank)
+        return VerifiedState(self.method.start(problem, blank, warm), check, Start.at(problem, blank))
+
+    def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
+        return replace(state, inner=self.method.settle(problem, state.inner))
+
+    def advance(self, problem: Problem, state: VerifiedState, trial: Evaluation) -> VerifiedState:
+        return self.receive(problem, state, trial, jnp.int32(0))
+
+    def receive(
+        self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
+    ) -> VerifiedState:
+        was_checking, iterations = ~state.check.at(Stage.RESTING), state.progress.iterations
+        state = self._to_check(problem, state, trial, was_checking)
+        iterates = state.check.at(Stage.RESTING)
+        inner = when_in_place(
+            iterates,
+            lambda inner: self._to_method(problem, state, inner, trial, failures, was_checking),
+            state.inner,
+        )
+        progress, check = inner.progress, state.check
+        state = replace(state, inner=inner, start=state.start.evaluated(progress.best))
+        site = self._site(problem, state)
+
+        has_stopped = (progress.status == int(Status.CONVERGED)) | (
+            progress.status == int(Status.STALLED)
+        )
+        is_due = self._is_review_due(problem, iterations, progress)
+        begins = iterates & progress.has_started & (has_stopped | is_due)
+        check = when_in_place(
+            begins, lambda check: check.begin(site, self.method.scales(problem, inner)), check
+        )
+        check, optimality = when_in_place(
+            check.at(Stage.JUDGING), lambda old: old[0].judge(site), (check, progress.optimality)
+        )
+        is_checking = ~check.at(Stage.RESTING) & ~check.at(Stage.ENDED)
+        check, query = when_in_place(
+            is_checking, lambda old: old[0].aim(site), (check, progress.query)
+        )
+        state = replace(state, check=check).with_progress(query=query, optimality=optimality)
+        return state.with_progress(status=self._status(problem, state, is_checking))
+
+    def is_closing(self, problem: Problem, state: VerifiedState) -> Array:
+        return self.method.is_closing(problem, state.inner) | ~state.check.at(Stage.RESTING)
+
+    def resume(self, problem: Problem, state: VerifiedState) -> VerifiedState:
+        check = state.check.going(otherwise=Stage.RESTING)
+        return replace(state, inner=self.method.resume(problem, state.inner), check=check)
+
+    def multipliers(self, problem: Problem, state: VerifiedState) -> Multipliers:
+        return self.method.multipliers(problem, state.inner)
+
+    def details(self, problem: Problem, state: VerifiedState) -> Details:
+        check, inner = state.check, state.inner
+        has_ended = check.at(Stage.ENDED)
+        measured = self.method.with_curvature(problem, inner, check.model.curvature)
+        has_stalled = state.progress.status == int(Status.STALLED)
+        # A solve that runs away on the level ends without a check.
+        cause = jnp.where(has_ended, check.cause, jnp.int32(Cause.ASYMPTOTE))
+        cause = jnp.where(has_stalled & state.progress.has_started, cause, 0)
+        return self.method.details(problem, select(has_ended, measured, inner)) | {
+            STALL_CAUSE: cause,
+            NO_EFFECT: check.model.findings.no_effect & has_ended,
+        }
+
+    def _to_check(
+        self, problem: Problem, state: VerifiedState, trial: Evaluation, is_checking: Array
+    ) -> VerifiedState:
+        site, progress = self._site(problem, state), state.progress
+        check, moved = when_in_place(
+            is_checking,
+            lambda old: tuple(old[0].take_in(site, trial)),
+            (state.check, jnp.bool_(False)),
+        )
+        return replace(state, check=check).with_progress(
+            best=when(moved, lambda _: trial, progress.best),
+            iterations=progress.iterations + moved.astype(jnp.int32),
+        )
+
+    def _to_method(
+        self,
+        problem: Problem,
+        state: VerifiedState,
+        inner: Any,
+        trial: Evaluation,
+        failures: Array,
+        is_handed_back: Array,
+    ) -> Any:
+        """Give the method its trial, or have it start again from the lower point of a check."""
+
+        def hand_back(old: tuple[Any, Evaluation]) -> tuple[Any, Evaluation]:
+            measured = self.method.with_curvature(problem, old[0], state.check.model.curvature)
+            return self.method.resume(problem, measured), old[0].progress.best
+
+        inner, trial = when_in_place(is_handed_back, hand_back, (inner, trial))
+        return self.method.receive(problem, inner, trial, failures)
+
+    def _status(self, problem: Problem, state: VerifiedState, is_checking: Array) -> Array:
+        check, best = state.check, state.progress.best
+        has_ended = check.at(Stage.ENDED)
+        status = status_of(
+            (has_ended & (check.cause == int(Cause.NONE)), Status.CONVERGED),
+            (has_ended, Status.STALLED),
+            (is_checking, Status.RUNNING),
+            otherwise=state.progress.status,
+        )
+        if self.needs is Needs.GAUSS_NEWTON:  # A sum of squares has a floor.
+            return status
+        ends = has_ended | (is_running(status) & has_run_away(state.start, best))
+
+        def conclude(_: Array) -> Array:
+            point = check.model.reduced(best)
+            return status_of(
+                (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
+                (~has_ended, Status.STALLED),
+                otherwise=status,
+            )
+
+        return when(ends, conclude, status)
+
+    def _is_review_due(self, problem: Problem, before: Array, progress: Progress) -> Array:
+        """A solve can crawl without ever stopping, so it is checked as its iterations double."""
+        count, first = progress.iterations, self.method.first_review(problem.size)
+        is_doubled = (count > before) & (count >= first) & (count & (count - 1) == 0)
+        return is_doubled & is_running(progress.status)
+
+    def _site(self, problem: Problem, state: VerifiedState) -> Site:
+        limits = self.method.feasible_set(problem, state.inner)
+        return Site(problem, limits, state.progress.best, state.start.sizes)
+
+    def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
+        if self.needs is Needs.GAUSS_NEWTON:
+            return JacobianModel.blank(blank, has_rows=False)
+        if self.method.largest_size is None and problem.size > LARGEST_DENSE:
+            return KrylovModel.blank(blank)
+        return DenseModel.blank(blank, has_rows=self.method.takes_rows)
