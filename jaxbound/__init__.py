@@ -1,16 +1,17 @@
 """Bounded minimisation and curve fitting for JAX."""
 
-from jaxbound._api.ask_tell import AskTell
-from jaxbound._api.black_box import black_box
+from jaxbound import _moved  # noqa: F401  Lets old pickles open.
 from jaxbound._api.constraints import LinearConstraint
-from jaxbound._api.curve_fit import curve_fit
 from jaxbound._api.engines import engine, pool_width
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
-from jaxbound._api.multistart import MultistartResult, multistart
-from jaxbound._api.solve_many import solve_many
+from jaxbound._black_box.ask_tell import AskTell
+from jaxbound._black_box.black_box import black_box
 from jaxbound._core.result import Fit, Result
 from jaxbound._core.status import Status
+from jaxbound._diagnose.check_gradient import check_gradient
+from jaxbound._diagnose.compare import compare
+from jaxbound._fitting.curve_fit import curve_fit
 from jaxbound._methods.bfgs import ActiveSetBFGS
 from jaxbound._methods.bobyqa import Bobyqa
 from jaxbound._methods.conjugate_gradients import PowellCG
@@ -19,8 +20,8 @@ from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxbound._methods.optax_method import OptaxMethod
 from jaxbound._methods.tolmin import Tolmin
-from jaxbound._migrate.check_gradient import check_gradient
-from jaxbound._migrate.compare import compare
+from jaxbound._scale.multistart import MultistartResult, multistart
+from jaxbound._scale.solve_many import solve_many
 
 __all__ = [
     "LBFGSB",

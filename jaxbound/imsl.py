@@ -13,21 +13,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxbound._api.constraints import LinearConstraint
 from jaxbound._api.minimize import minimize
+from jaxbound._black_box.untraced import Floats, in_float64, on_host
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
 from jaxbound._methods.bfgs import ActiveSetBFGS
 from jaxbound._methods.conjugate_gradients import PowellCG
 from jaxbound._methods.tolmin import Tolmin
 from jaxbound._migrate.exits import CarriesRecord, values_allowed
-from jaxbound._migrate.foreign import (
-    Floats,
-    as_scalar,
-    as_vector,
-    call_plainly,
-    in_float64,
-    on_host,
-    scalar_objective,
-)
+from jaxbound._migrate.foreign import as_scalar, as_vector, call_plainly, scalar_objective
 
 __all__ = [
     "BcongRecord",

@@ -12,21 +12,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxbound._api.black_box import black_box
 from jaxbound._api.minimize import minimize
+from jaxbound._black_box.black_box import black_box
+from jaxbound._black_box.untraced import Floats, in_float64, on_host
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
 from jaxbound._methods.bobyqa import Bobyqa
 from jaxbound._methods.gill_murray import GillMurray
 from jaxbound._migrate.exits import CarriesRecord, values_allowed
-from jaxbound._migrate.foreign import (
-    Floats,
-    as_scalar,
-    as_vector,
-    in_float64,
-    on_host,
-    scalar_objective,
-)
+from jaxbound._migrate.foreign import as_scalar, as_vector, scalar_objective
 
 __all__ = ["E04jcfRecord", "E04kyfRecord", "NagError", "NagWarning", "e04jcf", "e04kyf"]
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._api.black_box import BlackBox
 from jaxbound._api.constraints import flatten_constraints
 from jaxbound._api.variables import flatten_box, flatten_start
+from jaxbound._black_box.black_box import BlackBox
 from jaxbound._core.result import Fit, Result
 from jaxbound._core.status import Status
-from jaxbound._migrate.compare import Comparison
+from jaxbound._diagnose.compare import Comparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,25 +15,32 @@ import pytest
 import jaxbound
 from jaxbound._core.method import Method
 from jaxbound._core.result import History
-from jaxbound._migrate.check_gradient import GradientCheck
-from jaxbound._migrate.compare import Comparison, ComparisonRow
+from jaxbound._diagnose.check_gradient import GradientCheck
+from jaxbound._diagnose.compare import Comparison, ComparisonRow
 
 PACKAGE = Path(jaxbound.__file__).parent
 RECORD = Path(__file__).parent / "data" / "public-interface.json"
 
 BASE = {"_core", "_linalg"}
-ENGINE = BASE | {"_methods", "_evaluate", "_engines", "_scale"}
+SOLVE = BASE | {"_methods", "_verify", "_evaluate", "_engines", "_implicit", "_api"}
+# A folder may import only folders that are listed before it.
 MAY_IMPORT = {
-    "_core": BASE,
-    "_linalg": BASE,
+    "_core": set(),
+    "_linalg": {"_core"},
     "_methods": BASE,
+    "_verify": BASE | {"_methods"},
     "_evaluate": BASE,
     "_engines": BASE,
-    "_scale": BASE | {"_engines"},
-    "_api": ENGINE,
-    "_migrate": ENGINE | {"_api"},
+    "_implicit": BASE | {"_engines"},
+    "_api": SOLVE - {"_api"},
+    "_fitting": SOLVE,
+    "_black_box": SOLVE,
+    "_scale": SOLVE | {"_fitting"},
+    "_diagnose": SOLVE | {"_black_box"},
+    "_migrate": SOLVE | {"_black_box", "_diagnose"},
 }
-PUBLIC_MAY_IMPORT = ENGINE | {"_api", "_migrate"}
+PUBLIC_MAY_IMPORT = {*MAY_IMPORT, "_moved"}
+EXCEPTIONS = {"_core/stopping.py": {"_linalg"}}
 # Users are handed these, though no module exports them.
 RETURNED = Comparison, ComparisonRow, GradientCheck, History
 
@@ -52,11 +59,18 @@ def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0]
         allowed = (PUBLIC_MAY_IMPORT if layer.endswith(".py") else MAY_IMPORT[layer]) | {layer}
+        allowed |= EXCEPTIONS.get(path.relative_to(PACKAGE).as_posix(), set())
         for name in imported_by(path):
             package, _, rest = name.partition(".")
             if package == "jaxbound" and rest.partition(".")[0] not in allowed:
                 wrong.append(f"{path} imports {name}")
     assert not wrong
+
+
+def test_the_allowed_imports_have_no_cycle():
+    layers = list(MAY_IMPORT)
+    for position, layer in enumerate(layers):
+        assert MAY_IMPORT[layer] <= set(layers[:position]), layer
 
 
 def signature_of(function):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbound._api.black_box import BlackBox
+from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, prepare_args
 from jaxbound._core.method import Method
 from jaxbound._core.options import is_traced, positive
@@ -64,7 +64,7 @@ def least_squares(
         Setup.check,
         "x0",
         x0,
-        is_black_box=isinstance(residual, BlackBox),
+        is_black_box=isinstance(residual, Opaque),
         has_residuals=True,
         derivative=jac,
         lower=lower,

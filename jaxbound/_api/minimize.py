@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxbound._api.black_box import BlackBox
+from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, prepare_args
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
@@ -67,7 +67,7 @@ def minimize(
     setup = Setup.check(
         "x0",
         x0,
-        is_black_box=isinstance(fun, BlackBox),
+        is_black_box=isinstance(fun, Opaque),
         has_residuals=False,
         derivative=grad,
         lower=lower,

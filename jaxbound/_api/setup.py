@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._api.black_box import BlackBox, BoundBox
+from jaxbound._api.arguments import convert_args
 from jaxbound._api.constraints import flatten_constraints
-from jaxbound._api.data import convert_args
 from jaxbound._api.methods import Structure, choose_method
+from jaxbound._api.opaque import Binding, Opaque
 from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
 from jaxbound._api.variables import flatten_box, flatten_scale, flatten_start
 from jaxbound._core.evaluation import Needs
@@ -52,7 +52,7 @@ class Setup:
     history: int
     callback: Callback | None
     derivative: Any
-    box: BoundBox | None = None
+    box: Binding | None = None
 
     @staticmethod
     def check(
@@ -139,9 +139,8 @@ class Setup:
         """Take in the user's `function(*arrange(x, *args))`: trace it, or bind a black box."""
         require_callable(name, function)
         convention = Convention(name, self.layout, self.derivative, has_aux, is_scalar)
-        if isinstance(function, BlackBox):
-            box = BoundBox.bind(function, convention, arrange, args)
-            box = box.with_shape(self._first_point, likely_shape)
+        if isinstance(function, Opaque):
+            box = function.bind(convention, arrange, args, self._first_point, likely_shape)
             return replace(self, box=box), Function(None, box.shape)
         call = partial(convention.call, function, lambda f, x: f(*arrange(x, *args)))
         mode = self.derivative if self.derivative in ("jvp", "vjp") else None
@@ -190,7 +189,7 @@ class Setup:
         if self.box is not None:
             operands = self.box.operands
             replies = reply_shapes(self.task, self.derivative, self.box.shape)
-            host = Host(replace(self.box, present=shown), len(operands), replies)
+            host = Host(self.box.presenting(shown), len(operands), replies)
         needs = self.task.method.needs
         if with_information and needs is Needs.GRADIENT:
             needs = Needs.GAUSS_NEWTON
@@ -235,7 +234,7 @@ def require_callable(name: str, function: Any) -> None:
 def prepare_args(function: Any, args: Any) -> tuple[Any, ...]:
     """`args` as a tuple. A black box gets them as they are."""
     args = args if isinstance(args, tuple) else (args,)
-    return args if isinstance(function, BlackBox) else convert_args(args)
+    return args if isinstance(function, Opaque) else convert_args(args)
 
 
 def _source_of_derivatives(name: str, option: Any, method: Method[Any], is_black_box: bool) -> Any:

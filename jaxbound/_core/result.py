@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.records import record, static
-from jaxbound._core.status import CONFLICTS, MESSAGES, Status
+from jaxbound._core.status import MESSAGES, Status
 
 
 @record
@@ -88,14 +88,14 @@ class Result:
         if status is not Status.INFEASIBLE or "conflicting_constraints" not in self.details:
             return MESSAGES[status]
         first = tuple(map(int, np.argwhere(np.asarray(self.status) == int(status))[0]))
-        code, rows, bounds = (
+        rows, bounds = (
             np.asarray(self.details[name])[first]
-            for name in ("exit_code", "conflicting_constraints", "conflicting_bounds")
+            for name in ("conflicting_constraints", "conflicting_bounds")
         )
         parts = [_listed("row", rows), _listed("the bounds of variable", bounds)]
         place = f"The first is problem {list(first)}. " if first else ""
         return (
-            f"{place}{CONFLICTS[int(code)]} No point satisfies "
+            f"{place}{_kind_of_conflict(rows, bounds)} No point satisfies "
             f"{' together with '.join(filter(None, parts))} (counting from 0). "
             "Remove or relax one of these."
         )
@@ -142,6 +142,14 @@ class Fit(Result):
 
     def _shown(self) -> tuple[str, ...]:
         return "x", "stderr", "fun", "dof", "active_bounds", "optimality", "nit", "nfev"
+
+
+def _kind_of_conflict(rows: Any, bounds: Any) -> str:
+    if np.any(bounds):
+        return "The constraints cannot be met within the bounds."
+    if np.count_nonzero(rows) > 1:
+        return "The constraints contradict each other."
+    return "A constraint cannot be met, even alone."
 
 
 def _listed(noun: str, mask: Any, most: int = 20) -> str:

@@ -62,13 +62,6 @@ MESSAGES = {
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
 }
 
-# What is wrong with the constraints, by the exit code of IMSL's LCONG.
-CONFLICTS = {
-    5: "The equalities contradict each other.",
-    6: "The equalities cannot be met within the bounds.",
-    7: "The inequalities cannot all be met.",
-}
-
 
 def status_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = Status.RUNNING) -> Array:
     """The status of the first `(condition, status)` that holds."""

@@ -14,12 +14,14 @@ from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.varying import forget, vary, varying_axes
 from jaxbound._engines.across_devices import across_devices, result_shardings, spans_devices
 from jaxbound._engines.batch import fold_vmaps
-from jaxbound._engines.derivative import differentiate
 from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.monitor import Monitor
 from jaxbound._engines.per_device import choose_split, per_device, unbatched
 from jaxbound._engines.plan import Plan
+
+# From the operands, their tangents and the results, to the results' tangents. `None` is zero.
+Derivative = Callable[[Plan, list[Any], list[Any], list[Any]], list[Any]]
 
 _solve = Primitive("jaxbound_solve")
 _solve.multiple_results = True
@@ -29,6 +31,10 @@ def solve(machine: Machine, task: Task) -> Outcome:
     operands, structure = jax.tree.flatten(task)
     plan = Plan(machine, structure, unbatched(len(operands)), machine.outcome_shapes(task))
     return jax.tree.unflatten(jax.tree.structure(plan.outcome), _solve.bind(*operands, plan=plan))
+
+
+def define_derivative(differentiate: Derivative) -> None:
+    ad.primitive_jvps[_solve] = partial(_jvp, differentiate)
 
 
 def _abstract_eval(*operands: Any, plan: Plan) -> tuple[list[Any], frozenset[object]]:
@@ -59,7 +65,9 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, plan: Plan) -
     return _solve.bind(*leading, plan=replace(plan, batch=batch))
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan) -> tuple[Any, Any]:
+def _jvp(
+    differentiate: Derivative, primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan
+) -> tuple[Any, Any]:
     # Binding again, where `custom_jvp` would call the loop, keeps this rule for higher derivatives.
     results = _solve.bind(*primals, plan=plan)
     given = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
@@ -148,4 +156,3 @@ _solve.def_effectful_abstract_eval(_abstract_eval)
 mlir.register_lowering(_solve, partial(_lower, on_cpu=False))
 mlir.register_lowering(_solve, partial(_lower, on_cpu=True), platform="cpu")
 fold_vmaps(_solve, _batch)
-ad.primitive_jvps[_solve] = _jvp

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxbound._api.black_box import BlackBox
+from jaxbound._black_box.black_box import BlackBox
 
 
 class CarriesRecord(Exception):

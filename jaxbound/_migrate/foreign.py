@@ -2,20 +2,15 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import partial
+from typing import Any
 from weakref import WeakSet
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxbound._api.black_box import BlackBox, black_box
-
-P = ParamSpec("P")
-T = TypeVar("T")
-Floats = NDArray[np.float64]
+from jaxbound._black_box.black_box import BlackBox, black_box
+from jaxbound._black_box.untraced import Floats, can_differentiate, on_host
 
 _ADVICE = (
     "JAX cannot trace this function, so its derivatives come from finite differences. Written "
@@ -23,17 +18,6 @@ _ADVICE = (
     "whole solve would be compiled."
 )
 _ADVISED: WeakSet[Any] = WeakSet()
-
-
-def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run with 64-bit floats on this thread, whatever JAX's setting is."""
-
-    @wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def as_vector(name: str, value: Any) -> Floats:
@@ -50,31 +34,6 @@ def as_scalar(value: Any) -> Any:
     if isinstance(value, list) and len(value) == 1:
         (value,) = value
     return value.reshape(()) if getattr(value, "size", None) == 1 else value
-
-
-def on_host(function: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Call with NumPy arrays, or with JAX's if the function turns out to need their `.at`."""
-
-    def call(x: Any) -> T:
-        try:
-            return function(x)
-        except AttributeError as error:
-            if error.name != "at":
-                raise
-        return function(jax.tree.map(jnp.asarray, x))
-
-    return call
-
-
-def can_differentiate(function: Callable[[Any], Any], x: Any) -> bool:
-    """Any failure counts as no. If it was a real error, it recurs on the host as it should."""
-    for mode in (jax.jacrev, jax.jacfwd):
-        try:
-            jax.eval_shape(mode(lambda x: jnp.sum(jnp.asarray(function(x)) * 1.0)), x)
-        except Exception:
-            continue
-        return True
-    return False
 
 
 def with_autodiff(

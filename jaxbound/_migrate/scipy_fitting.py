@@ -12,19 +12,20 @@ import scipy.linalg
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from jaxbound._api.black_box import BlackBox, black_box
 from jaxbound._api.least_squares import least_squares as native_least_squares
+from jaxbound._black_box.black_box import BlackBox, black_box
+from jaxbound._black_box.untraced import Floats, in_float64, on_host
 from jaxbound._core.options import is_traced
 from jaxbound._core.request import Request
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
+from jaxbound._diagnose.slopes import Slopes
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.losses import LOSSES
-from jaxbound._migrate.foreign import Floats, as_vector, in_float64, on_host, with_autodiff
+from jaxbound._migrate.foreign import as_vector, with_autodiff
 from jaxbound._migrate.scipy_limits import sides_to_box
 from jaxbound._migrate.scipy_minimize import DIFFERENCES
 from jaxbound._migrate.scipy_options import observer, tightest, warn_of_unused
-from jaxbound._migrate.slopes import Slopes
 
 _EPS = float(np.finfo(np.float64).eps)
 _STATUSES = {Status.CONVERGED: 1, Status.MAX_EVALS: 0, Status.STOPPED: -2}

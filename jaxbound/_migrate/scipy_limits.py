@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbound._api.constraints import LinearConstraint
-from jaxbound._migrate.foreign import Floats, on_host
+from jaxbound._black_box.untraced import Floats, on_host
 
 # A long step drowns the rounding of a constant term, and a power of two adds none.
 _LONG_STEP = 2.0**40

@@ -8,24 +8,17 @@ import jax
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
-from jaxbound._api.black_box import BlackBox, black_box
 from jaxbound._api.methods import METHODS, as_method
 from jaxbound._api.minimize import minimize as native_minimize
+from jaxbound._black_box.black_box import BlackBox, black_box
+from jaxbound._black_box.untraced import Floats, in_float64, on_host
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, FORWARD_DIFFERENCE
 from jaxbound._methods.lbfgsb import LBFGSB
-from jaxbound._migrate.foreign import (
-    Floats,
-    as_scalar,
-    as_vector,
-    call_plainly,
-    in_float64,
-    on_host,
-    scalar_objective,
-)
+from jaxbound._migrate.foreign import as_scalar, as_vector, call_plainly, scalar_objective
 from jaxbound._migrate.scipy_limits import Block, pairs_to_box, to_blocks
 from jaxbound._migrate.scipy_options import observer, tightest, warn_of_unused
 

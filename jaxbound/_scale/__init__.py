@@ -1,1 +1,1 @@
-"""Running one function over many rows: in chunks, on every core, or through Dask."""
+"""Many solves at once: from many starts, or over many rows in chunks or through Dask."""

@@ -9,18 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbound._api.black_box import BlackBox, black_box
 from jaxbound._api.methods import METHODS, Refusal, as_method
 from jaxbound._api.minimize import minimize
 from jaxbound._api.setup import prepare_args, require_callable
 from jaxbound._api.variables import flatten_start
+from jaxbound._black_box.black_box import BlackBox, black_box
+from jaxbound._black_box.untraced import can_differentiate, on_host
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
+from jaxbound._diagnose.table import Tabular
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, FORWARD_DIFFERENCE, is_supplied
-from jaxbound._migrate.foreign import can_differentiate, on_host
-from jaxbound._migrate.table import Tabular
 
 
 @dataclass(frozen=True, eq=False)

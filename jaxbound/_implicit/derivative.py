@@ -15,9 +15,9 @@ from jaxbound._core.status import Status
 from jaxbound._core.varying import varying_axes
 from jaxbound._engines.batch import Batch
 from jaxbound._engines.machine import Outcome, Task
-from jaxbound._engines.optimality import has_solution, invert_conditions, is_dense, push_forward
 from jaxbound._engines.plan import Plan
 from jaxbound._engines.xla.pool import pool_width
+from jaxbound._implicit.optimality import has_solution, invert_conditions, is_dense, push_forward
 
 
 def differentiate(

@@ -7,9 +7,9 @@ import pytest
 from scipy.stats import qmc
 
 import jaxbound as jb
-from jaxbound._api.multistart import _rank, _spread
 from jaxbound._core.problem import Problem
 from jaxbound._linalg.halton import halton
+from jaxbound._scale.multistart import _rank, _spread
 
 
 def wells(x, tilt):

@@ -20,7 +20,7 @@ from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._core.varying import is_inside_shard_map, unit_vectors, unvary, vary, varying_axes
 from jaxbound._engines.machine import Outcome, Task
-from jaxbound._engines.selective import where_needed
+from jaxbound._implicit.selective import where_needed
 from jaxbound._linalg.krylov import Multiply, solve_symmetric
 from jaxbound._linalg.products import dot, largest
 from jaxbound._linalg.pseudo_inverse import invert_definite, pseudo_inverse

@@ -15,7 +15,8 @@ from problems import ROSENBROCK_BOX, ROSENBROCK_START, rosenbrock
 
 import jaxbound as jb
 
-VERSION_1 = Path(__file__).parent / "data" / "journal-version-1.jsonl"
+TESTS = Path(__file__).parents[1]
+VERSION_1 = TESTS / "data" / "journal-version-1.jsonl"
 # The arguments that the version 1 file was written with. Neither may ever change.
 VERSION_1_ARGS = (1.0, {"weights": np.arange(3.0), "name": "run", "sizes": (2, None)}, Path("a/b"))
 
@@ -188,7 +189,7 @@ jb.minimize(box, ROSENBROCK_START, method="bfgs", **ROSENBROCK_BOX)
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_killed_process_held_the_lock_and_lost_nothing(reference, path):
     command = [sys.executable, "-c", CHILD, str(path)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parent) as child:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=TESTS) as child:
         try:
             assert child.stdout.readline().strip() == b"busy"
             with pytest.raises(BlockingIOError, match="in use by another process"):

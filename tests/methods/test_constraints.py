@@ -165,8 +165,8 @@ def test_feasibility_agrees_with_linprog_and_the_named_limits_do_conflict(seed):
     [
         (programme_of(([1, 1], 1, 1), ([0, 0, 1], 1, 1), ([2, 2], 3, 3)), 5, "other.*rows 0, 2 "),
         (programme_of(([1, 1], 3, 3), box=(0, 1)), 6, "bounds.*row 0 .*variables 0, 1 "),
-        (programme_of(([0, 1], 0, 9), ([1], 2, INF), ([1], -INF, 1)), 7, "inequal.*rows 1, 2 "),
-        (programme_of(([0], 1, 2)), 7, "row 0 "),
+        (programme_of(([0, 1], 0, 9), ([1], 2, INF), ([1], -INF, 1)), 7, "other.*rows 1, 2 "),
+        (programme_of(([0], 1, 2)), 7, "alone.*row 0 "),
     ],
 )
 def test_contradictions_are_named(programme, code, words):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbound._api.arguments import require_range
 from jaxbound._api.rounding import warn_of_coordinates, warn_of_curves
 from jaxbound._core.layout import is_vector, subscript
 from jaxbound._core.options import as_array, as_real, is_traced
@@ -18,32 +19,6 @@ class Curves(NamedTuple):
     ydata: Any
     sigma: Any
     mask: Any
-
-
-def convert_args(args: Any) -> tuple[Any, ...]:
-    """`args` as a tuple, in which arrays and floats are JAX's and all else is as it was."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        name = "args" + jax.tree_util.keystr(path)
-        if isinstance(leaf, float | np.floating):
-            return jnp.asarray(leaf)
-        if not (isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy")):
-            return leaf
-        if np.ma.is_masked(leaf):
-            raise ValueError(f"{name} has masked entries; fill them, or use curve_fit")
-        try:
-            array = as_array(name, leaf)
-        except TypeError:  # Not numbers, so it is static.
-            return leaf
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-        if dtype.kind in "iu":
-            _require_range(name, array, dtype)
-        elif dtype.kind == "f":
-            warn_of_coordinates(name, array, dtype)
-            array = as_real(name, array, dtype)
-        return jnp.asarray(array)
-
-    return tuple(jax.tree.map_with_path(convert, args if isinstance(args, tuple) else (args,)))
 
 
 def convert_xdata(xdata: Any, dtype: np.dtype[Any]) -> Any:
@@ -65,7 +40,7 @@ def convert_xdata(xdata: Any, dtype: np.dtype[Any]) -> Any:
             array = np.where(missing, np.nan if wanted.kind == "f" else 0, array)
         if not is_traced(array):
             if wanted.kind == "i":
-                _require_range(name, np.asarray(array), wanted)
+                require_range(name, np.asarray(array), wanted)
             warn_of_coordinates(name, np.asarray(array), dtype)
         return jnp.asarray(as_real(name, array, wanted))
 
@@ -158,12 +133,6 @@ def _on_its_device(name: str, data: Any, dtype: np.dtype[Any]) -> Any:
     if isinstance(data, jax.Array) and data.dtype.kind in "biuf":
         return data.astype(dtype)
     return as_real(name, data, dtype)
-
-
-def _require_range(name: str, array: np.ndarray[Any, Any], dtype: np.dtype[Any]) -> None:
-    if not np.can_cast(array.dtype, dtype) and np.any(array.astype(dtype) != array):
-        cure = "" if dtype.itemsize == 8 else ", or enable x64"
-        raise ValueError(f"{name} holds integers too large for {dtype}; subtract an offset{cure}")
 
 
 def _require_output_shape(observed: tuple[int, ...], output: tuple[int, ...], xdata: Any) -> None:

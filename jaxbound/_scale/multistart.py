@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbound._api.curve_fit import curve_fit
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
 from jaxbound._api.variables import flatten_box, flatten_scale, flatten_start
@@ -20,6 +19,7 @@ from jaxbound._core.options import is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Result
 from jaxbound._core.varying import vary, varying_axes
+from jaxbound._fitting.curve_fit import curve_fit
 from jaxbound._linalg.halton import halton
 
 # Without two bounds, no start is further from x0 than this many of its magnitudes.

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import DECAY_BOX, DECAY_START, DECAY_TIMES, decay, decay_counts
 
 import jaxbound as jb
-from jaxbound._api.data import check_curves, convert_args, convert_xdata
+from jaxbound._api.arguments import convert_args
+from jaxbound._fitting.data import check_curves, convert_xdata
 
 COUNTS = decay_counts()
 SIGMA = np.arange(1.0, 13.0)

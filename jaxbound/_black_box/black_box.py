@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._api.journal import Journal
+from jaxbound._api.opaque import Opaque
+from jaxbound._black_box.journal import Journal
 from jaxbound._core.options import is_traced
 from jaxbound._core.result import Result
 from jaxbound._engines.host import Answer, Point
 from jaxbound._evaluate.outputs import Convention, is_supplied
 
 
-class BlackBox:
+class BlackBox(Opaque):
     """What `black_box` returns. Calling it calls the function.
 
     Attributes:
@@ -40,6 +41,16 @@ class BlackBox:
 
     def __repr__(self) -> str:
         return f"black_box({self._fun!r})"
+
+    def bind(
+        self,
+        convention: Convention,
+        arrange: Callable[..., tuple[Any, ...]],
+        args: tuple[Any, ...],
+        first_point: Callable[[], Point | None],
+        likely_shape: Callable[[], tuple[int, ...]] | None,
+    ) -> "BoundBox":
+        return BoundBox.bind(self, convention, arrange, args).with_shape(first_point, likely_shape)
 
 
 def black_box(
@@ -123,6 +134,9 @@ class BoundBox:
                 "given: black_box(fun, shape=...)"
             )
         return replace(self, shape=likely())
+
+    def presenting(self, present: Callable[[Any], Result]) -> "BoundBox":
+        return replace(self, present=present)
 
     @contextmanager
     def session(self, operands: Sequence[Any]) -> Iterator[Callable[[Point], Answer]]:

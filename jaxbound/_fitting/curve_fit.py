@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbound._api.black_box import BlackBox
-from jaxbound._api.data import check_curves, convert_xdata
 from jaxbound._api.least_squares import check_loss, require_room_for_jacobian
+from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, present_result
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.layout import Layout
@@ -24,6 +23,7 @@ from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.losses import LOSSES
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE
 from jaxbound._evaluate.residuals import Observations, ResidualObjective
+from jaxbound._fitting.data import check_curves, convert_xdata
 
 _ONE_JACOBIAN: dict[str, Any] = {
     "method": "lm",
@@ -86,7 +86,7 @@ def curve_fit(
         Setup.check,
         "p0",
         p0,
-        is_black_box=isinstance(model, BlackBox),
+        is_black_box=isinstance(model, Opaque),
         has_residuals=True,
         derivative=jac,
         lower=lower,

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from jaxbound._api.setup import require_callable
 from jaxbound._api.variables import flatten_box, flatten_start
+from jaxbound._black_box.untraced import Floats, can_differentiate, in_float64, on_host
 from jaxbound._core.layout import Layout
 from jaxbound._core.options import positive
 from jaxbound._core.request import Request
+from jaxbound._diagnose.slopes import Slopes
+from jaxbound._diagnose.table import Tabular
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import Convention
-from jaxbound._migrate.foreign import Floats, can_differentiate, in_float64, on_host
-from jaxbound._migrate.slopes import Slopes
-from jaxbound._migrate.table import Tabular
 
 _MOST_ROWS = 30
 

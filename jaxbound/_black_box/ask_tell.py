@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbound._api.journal import Journal
 from jaxbound._api.methods import as_method
 from jaxbound._api.setup import Setup
 from jaxbound._api.tracing import Objective
+from jaxbound._black_box.journal import Journal
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result

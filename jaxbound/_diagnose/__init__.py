@@ -1,0 +1,1 @@
+"""Tools that check a gradient and compare methods."""
