@@ -381,7 +381,12 @@ def judge_peak(problem, x, dtype):
     # A parameter has no effect if a change as large as the peak's height or width is rounded off.
     rounding = np.finfo(dtype).eps * np.abs(y).max(axis=1)
     effects = np.abs(jacobian_at_x[..., :3]).max(axis=1) * np.abs(x[:, [0, 2, 2]])
-    errors["no effect"] = np.where(effects > rounding[:, None], 0, np.inf)
+    # Nor has a peak whose tail reaches the data, but far below the noise.
+    has_effect = (effects.min(axis=1) > rounding) & (effects[:, 0] > CLEAR_OF_NOISE * sigma)
+    errors["no effect"] = np.where(has_effect, 0, np.inf)
+    # The polish can stall in a tail too. At a minimum no parameter alone offers a better fit.
+    gains = np.abs(times(jacobian.mT, residual)) / np.maximum(norm(jacobian), 1e-100)
+    errors["no minimum"] = gains.max(axis=1) / (STANDARD_ERRORS * sigma)
     # A spike on one point, or a peak that widens into a parabola, has no minimum to recognise.
     stderr = sigma[:, None] * norm(factor.mT)
     is_determined = np.all(stderr[:, :3] < np.abs(p[:, [0, 2, 2]]), axis=1)
@@ -475,8 +480,10 @@ class Trial(NamedTuple):
 
     def is_within_tol(self):
         """Whether x is right to the default `tol`, relative to itself. The judge asks for more."""
+        if "y" in self.problems:  # A fit is measured by its standard errors alone.
+            return np.full(len(self.x), False)
         answer = self.finding.answer
-        size = np.where(answer == 0, self.problems.get("units", 0), np.abs(answer))
+        size = np.where(answer == 0, self.problems["units"], np.abs(answer))
         return np.all(np.abs(self.x - answer) <= np.finfo(self.dtype).eps ** 0.5 * size, axis=1)
 
     def describe(self, index):

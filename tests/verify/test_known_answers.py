@@ -48,19 +48,18 @@ def test_success_is_true_and_failure_is_rare(family, method, dtype):
     # Never claiming success would pass so far. A peak that misses the data need not be found.
     is_fair = trial.finding.is_attainable & (trial.problems.get("is_far", 0) == 0)
     failed = np.flatnonzero((trial.verdicts == Verdict.HONEST_FAILURE) & is_fair)
-    # These two are not made for ill conditioning, nor for starts of the wrong size.
-    share = 0.3 if method in ("cg", "bobyqa") else 0.05
-    assert failed.size <= share * COUNT, described(trial, failed)
+    assert failed.size <= 0.03 * COUNT, described(trial, failed)
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_judge_accepts_the_rounded_answer_and_no_point_well_away(family, dtype):
-    problems, claimed = draw(family, "tolmin", dtype, COUNT), np.full(COUNT, True)
-    _, finding = judge(family, problems, problems["start"], claimed)
-    answer = finding.answer.astype(dtype)
-    is_near = np.broadcast_to(problems.get("is_far", 0) == 0, COUNT)
-    assert np.all(judge(family, problems, answer, claimed)[0][is_near] == Verdict.RIGHT)
+    problems = draw(family, "tolmin", dtype, COUNT)
+    if family == "peak":  # The judge would not find the answer from a far start.
+        problems = {name: values[problems["is_far"] == 0] for name, values in problems.items()}
+    claimed = np.full(len(problems["start"]), True)
+    answer = judge(family, problems, problems["start"], claimed)[1].answer.astype(dtype)
+    assert np.all(judge(family, problems, answer, claimed)[0] == Verdict.RIGHT)
     for away in 3 * answer + 1000 * problems.get("units", 0), np.nan * answer:
         assert np.all(judge(family, problems, away, claimed)[0] == Verdict.FALSE_SUCCESS)
 
