@@ -36,6 +36,7 @@ from jaxbound._evaluate.outputs import (
     is_supplied,
 )
 from jaxbound._evaluate.scalar import ScalarObjective
+from jaxbound._verify.verified import verified
 
 Callback = Callable[[Result], bool | None]
 
@@ -107,7 +108,7 @@ class Setup:
         task = Task(
             problem=problem,
             x0=x0,
-            method=method,
+            method=verified(method),
             max_iter=_limit("max_iter", _NO_LIMIT if max_iter is None else max_iter, least=0),
             max_evals=_limit("max_evals", max_evals, least=cost),
             valid_data=np.True_,

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
+from jaxbound._core.feasible_set import FeasibleSet
 from jaxbound._core.layout import Layout
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select
@@ -47,6 +48,22 @@ class State:
 
     progress: Progress
 
+    def with_progress(self, **changes: Any) -> Self:
+        return replace(self, progress=replace(self.progress, **changes))
+
+
+class Curvature(NamedTuple):
+    """What the verifier has measured in the free subspace.
+
+    Attributes:
+        scales: The square roots of the inverse Hessian's diagonal, or zero where they are unknown.
+        factor: Z, with Z Zᵀ that inverse, unless the problem is too large for it. The column of a
+            direction that is held, flat or unmeasured is zero.
+    """
+
+    scales: Array
+    factor: Array | None
+
 
 S = TypeVar("S", bound=State)
 
@@ -59,7 +76,9 @@ class Method(ABC, Generic[S]):
             state = method.advance(problem, state, evaluate(state.progress.query))
 
     A method is a pytree whose numeric options are leaves, so new values compile nothing.
-    Budgets, counts, history and callbacks are the engine's business.
+    Budgets, counts, history and callbacks are the engine's business. Unless it `has_own_tests`,
+    its `CONVERGED` means only "I have arrived", and its `STALLED` "I cannot go on": the verifier
+    then takes over.
     """
 
     name: ClassVar[str]
@@ -68,6 +87,15 @@ class Method(ABC, Generic[S]):
     takes_rows: ClassVar[bool] = False
     # The most variables that the method's dense matrices can hold.
     largest_size: ClassVar[int | None] = None
+
+    @property
+    def has_own_tests(self) -> bool:
+        """Whether the user chose the tests of the method's manual in place of the verifier."""
+        return False
+
+    @property
+    def settles(self) -> bool:
+        return type(self).settle is not Method.settle
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         """Check the options against the problem, and return them as arrays of its dtype."""
@@ -117,25 +145,38 @@ class Method(ABC, Generic[S]):
         number (a norm at zero).
         """
         x = trial.x
-        on_bound = (x <= problem.lower) | (x >= problem.upper)
         inward = jnp.where(problem.upper - x >= x - problem.lower, 1, -1).astype(x.dtype)
         distance = 0.01 * jnp.minimum(problem.magnitudes(x), problem.upper - problem.lower)
-        moves = on_bound | jnp.isfinite(trial.value)
+        moves = problem.is_on_bound(x) | jnp.isfinite(trial.value)
         nearby = jnp.where(moves, problem.clip(x + inward * distance), x)
         status = status_of(((failures > 0) | jnp.all(nearby == x), Status.NON_FINITE))
-        return replace(state, progress=replace(state.progress, query=nearby, status=status))
+        return state.with_progress(query=nearby, status=status)
 
     def is_closing(self, problem: Problem, state: S) -> Array:
         """Whether the end is so near that forward differences are too rough."""
         return state.progress.optimality <= problem.eps**0.25
 
     def resume(self, problem: Problem, state: S) -> S:
-        """The state that starts over at the best point, to be told a better gradient there."""
+        """The state that starts again at the best point, and waits for the evaluation there."""
         best = state.progress.best
         blank = replace(best, value=jnp.full_like(best.value, jnp.inf))
         fresh = self.start(problem, blank, self.details(problem, state))
-        progress = replace(fresh.progress, iterations=state.progress.iterations)
-        return replace(fresh, progress=progress)
+        return fresh.with_progress(iterations=state.progress.iterations)
+
+    def scales(self, problem: Problem, state: S) -> Array:
+        """Each variable's curvature to the power −½, as far as the method knows it, or else zero."""
+        return jnp.zeros_like(state.progress.query)
+
+    def with_curvature(self, problem: Problem, state: S, measured: Curvature) -> S:
+        """Take in what the verifier measured, before it resumes or for its `details`."""
+        return state
+
+    def feasible_set(self, problem: Problem, state: S) -> FeasibleSet:
+        return FeasibleSet(problem)
+
+    def first_review(self, size: int) -> int:
+        """After how many iterations a measured Hessian is worth its cost, unasked."""
+        return max(512, 8 * size)
 
     def multipliers(self, problem: Problem, state: S) -> Multipliers:
         """At the best point."""

@@ -70,6 +70,13 @@ class Problem:
         at_lower, at_upper = x <= self.lower, x >= self.upper
         return (at_lower & (direction < 0)) | (at_upper & (direction > 0)) | (at_lower & at_upper)
 
+    def is_on_bound(self, x: Array) -> Array:
+        return (x <= self.lower) | (x >= self.upper)
+
+    def projected_gradient(self, x: Array, grad: Array) -> Array:
+        """With zero for each variable that a bound keeps from going downhill."""
+        return jnp.where(self.blocks(x, -grad), 0, grad) if self.has_bounds else grad
+
     def room(self, x: Array, direction: Array) -> Array:
         """For each variable, the multiple of `direction` that takes it to a bound."""
         gap = jnp.where(direction > 0, self.upper, self.lower) - x
@@ -88,6 +95,14 @@ class Problem:
             return self.x_scale
         width = self.upper - self.lower
         return jnp.where(x0 != 0, jnp.abs(x0), jnp.where((width > 0) & (width < 1), width, 1))
+
+    def variable_scales(self, x: Array) -> Array:
+        """What a step is compared with."""
+        return jnp.abs(x) if self.x_scale is None else jnp.maximum(jnp.abs(x), self.x_scale)
+
+    def value_scale(self, value: Array) -> Array:
+        """What a decrease is compared with."""
+        return jnp.abs(value) if self.f_scale is None else jnp.maximum(jnp.abs(value), self.f_scale)
 
     def box_multipliers(self, x: Array, grad: Array) -> Multipliers:
         at_lower, at_upper = x <= self.lower, x >= self.upper

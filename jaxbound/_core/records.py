@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
+_LARGEST_COPIED = 4096
+
 
 def static(**options: Any) -> Any:
     """A field that is part of a record's structure, so a new value means a new compilation."""
@@ -50,6 +52,17 @@ def first_true(mask: Array) -> Array:
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition` holds. A kernel skips the work if no lane needs it."""
     return lax.cond(condition, change, lambda value: value, value)
+
+
+def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, but large arrays pass through a loop of at most one trip, where a branch would copy."""
+    if all(np.size(leaf) <= _LARGEST_COPIED for leaf in jax.tree.leaves(value)):
+        return when(condition, change, value)
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.bool_(False), change(carry[1])),
+        (condition, value),
+    )[1]
 
 
 def loop(count: int, body: Callable[[Array, T], T], value: T, *, unroll: bool = False) -> T:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.records import record, static
-from jaxbound._core.status import MESSAGES, Status
+from jaxbound._core.status import CAUSES, MESSAGES, NO_EFFECT, STALL_CAUSE, Cause, Status
 
 
 @record
@@ -35,7 +35,8 @@ class Result:
         nit: The number of iterations.
         nfev: The number of values computed.
         ngev: The number of gradients or Jacobians computed.
-        optimality: The scaled first-order residual, which the solve drives down to `tol`.
+        optimality: The first-order residual: the norm of the projected gradient, in the metric of
+            the estimated inverse Hessian, relative to the size of the value or of `x`.
         active_bounds: −1 on the lower bound, +1 on the upper, 0 between. With equal bounds,
             the side that pushes.
         bound_multipliers: At a solution, `grad + bound_multipliers + Aᵀ constraint_multipliers`
@@ -45,7 +46,7 @@ class Result:
         constraint_multipliers: The rows' multipliers. Where active limits are dependent, an
             independent set of them takes the whole load.
         history: The record asked for with `history=`, or `None`.
-        details: What is particular to the method, by name.
+        details: What is particular to the method, and the cause of a stall, by name.
         method: The name of the method that ran.
     """
 
@@ -84,7 +85,9 @@ class Result:
         )
 
     def _explain(self, status: Status) -> str:
-        """With the conflict among the constraints, if any: for a batch, the first."""
+        """With the cause of a stall or the conflict among constraints: for a batch, the first."""
+        if status is Status.STALLED and STALL_CAUSE in self.details:
+            return self._explain_stalls()
         if status is not Status.INFEASIBLE or "conflicting_constraints" not in self.details:
             return MESSAGES[status]
         first = tuple(map(int, np.argwhere(np.asarray(self.status) == int(status))[0]))
@@ -99,6 +102,20 @@ class Result:
             f"{' together with '.join(filter(None, parts))} (counting from 0). "
             "Remove or relax one of these."
         )
+
+    def _explain_stalls(self) -> str:
+        causes, sentences = np.asarray(self.details[STALL_CAUSE]), []
+        for code in np.unique(causes[np.asarray(self.status) == int(Status.STALLED)]):
+            cause, places = Cause(int(code)), np.argwhere(causes == code)
+            first = tuple(map(int, places[0]))
+            if first:
+                sentences.append(f"In {len(places)}, of which the first is problem {list(first)}:")
+            sentences.append(CAUSES.get(cause, MESSAGES[Status.STALLED]))
+            idle = np.flatnonzero(np.asarray(self.details[NO_EFFECT])[first])
+            if cause is Cause.PLATEAU and idle.size:
+                names = _names(self.x, len(first))
+                sentences.append(f"These had no effect: {_joined([names[k] for k in idle])}.")
+        return " ".join(sentences)
 
     def _counts(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -152,12 +169,23 @@ def _kind_of_conflict(rows: Any, bounds: Any) -> str:
     return "A constraint cannot be met, even alone."
 
 
-def _listed(noun: str, mask: Any, most: int = 20) -> str:
+def _listed(noun: str, mask: Any) -> str:
     indices = np.flatnonzero(mask)
-    if indices.size == 0:
-        return ""
-    rest = f" and {indices.size - most} more" if indices.size > most else ""
-    return f"{noun}{'s' * (indices.size > 1)} {', '.join(map(str, indices[:most]))}{rest}"
+    return f"{noun}{'s' * (indices.size > 1)} {_joined(list(indices))}" if indices.size else ""
+
+
+def _joined(items: list[Any], most: int = 20) -> str:
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest
+
+
+def _names(x: Any, batch_ndim: int) -> list[str]:
+    """How each of the flat variables is reached from `x`."""
+    return [
+        f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, leaf in jax.tree.leaves_with_path(x)
+        for index in np.ndindex(np.shape(leaf)[batch_ndim:])
+    ]
 
 
 def _is_concrete(status: Any) -> bool:

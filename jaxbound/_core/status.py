@@ -37,9 +37,7 @@ MESSAGES = {
         "The limit on evaluations was reached. Raise max_evals, or start again from this x."
     ),
     Status.STALLED: (
-        "No lower point could be found, yet the optimality conditions do not hold. Check that "
-        "the objective is smooth and finite near x and that a supplied gradient is right; try "
-        "float64, or bounds that keep x where the objective is defined."
+        "No lower point could be found, yet the method's own test of convergence is not met."
     ),
     Status.UNBOUNDED: (
         "The objective seems to fall without limit. Check its sign, or add bounds; if the "
@@ -60,6 +58,45 @@ MESSAGES = {
         "is not positive, a negative count, or a mask that leaves no point."
     ),
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
+}
+
+
+class Cause(IntEnum):
+    """Why the verifier found a final point to be no success. Results store these numbers."""
+
+    NONE = 0
+    ROUGHNESS = 1
+    PLATEAU = 2
+    WALL = 3
+    PRECISION = 4
+    ASYMPTOTE = 5
+
+
+# The keys of `Result.details` that hold the cause, and the variables that a plateau involves.
+STALL_CAUSE, NO_EFFECT = "stall_cause", "no_effect"
+
+CAUSES = {
+    Cause.ROUGHNESS: (
+        "The slopes promise a lower value that no step finds, so the objective has a kink or noise "
+        "near x, or its gradient is wrong. Smooth the kink or write it as a bound, and check a "
+        "supplied gradient."
+    ),
+    Cause.PLATEAU: (
+        "The objective is level near x, but not further off, so x is on a plateau. Start where "
+        "every variable has an effect, or add bounds that keep it there."
+    ),
+    Cause.WALL: (
+        "The way down leads into a region where the objective is NaN or infinite. Add bounds or "
+        "constraints that keep x where it is defined."
+    ),
+    Cause.PRECISION: (
+        "Rounding errors hide the minimum, because the effects of the variables nearly cancel. "
+        "Shift the data or the variables to lie near zero, or use float64."
+    ),
+    Cause.ASYMPTOTE: (
+        "The objective levels off as x grows without limit, so it has no minimum, though the value "
+        "may be right to rounding. Add bounds."
+    ),
 }
 
 

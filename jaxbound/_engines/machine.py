@@ -60,8 +60,7 @@ class Run:
         return self.nfev if self.refinement is None else self.refinement.gradients
 
     def with_progress(self, **changes: Array) -> "Run":
-        progress = replace(self.progress, **changes)  # type: ignore[arg-type]
-        return replace(self, state=replace(self.state, progress=progress))
+        return replace(self, state=self.state.with_progress(**changes))
 
     def stopped_if(self, stop: Array) -> "Run":
         status = status_of((stop & self.running, Status.STOPPED), otherwise=self.progress.status)
@@ -173,7 +172,7 @@ class Machine:
         invalid = ~_is_valid(task, x) | _is_spent(task, run)
         status = status_of((invalid, Status.INVALID_INPUT), otherwise=run.progress.status)
         run = run.with_progress(status=status)
-        if settles is False or type(task.method).settle is Method.settle:
+        if settles is False or not task.method.settles:
             return run
         settle = partial(task.method.settle, problem)
         return replace(run, state=when(run.running & settles, settle, run.state))

@@ -34,6 +34,12 @@ def hold_variable(factor: Array, chosen: Array) -> Array:
     return jnp.where(chosen[:, None] | chosen[None], 0, held)
 
 
+def is_factor(matrix: Array) -> Array:
+    """Whether it has the form of Z: triangular, with a column for each variable that has a row."""
+    is_free = jnp.any(matrix != 0, axis=1)
+    return jnp.all(jnp.tril(matrix, -1) == 0) & jnp.all(is_free == (diagonal(matrix) != 0))
+
+
 def condition(factor: Array) -> Array:
     """max D / min D, a lower bound on B's condition number. It is 1 if no variable is free."""
     roots = jnp.abs(diagonal(factor))

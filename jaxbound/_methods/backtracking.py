@@ -12,8 +12,7 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
-from jaxbound._core.stopping import slope_decrease
-from jaxbound._linalg.products import dot
+from jaxbound._methods.stopping import slope_along, slope_decrease
 
 SUFFICIENT_DECREASE = 1e-4
 _MOST_TRIALS = 60
@@ -45,11 +44,11 @@ class Backtracking:
         step = trial.x - origin.x
         first_slope, last_slope = slope_along(origin, step), slope_along(trial, step)
         usable = trial.is_usable(problem)
-        decrease, blurred = measure_decrease(origin, trial, noise)
-        hollow = (self.trials > 0) & is_hollow(blurred, first_slope, last_slope)
+        decrease, is_noisy = measure_decrease(origin, trial, noise)
+        spurious = (self.trials > 0) & is_spurious(is_noisy, first_slope, last_slope)
         enough = (decrease > 0) & (decrease >= -SUFFICIENT_DECREASE * first_slope)
-        accepted = usable & enough & ~hollow
-        failed = ~accepted & (hollow | jnp.all(step == 0) | (self.trials >= _MOST_TRIALS))
+        accepted = usable & enough & ~spurious
+        failed = ~accepted & (spurious | jnp.all(step == 0) | (self.trials >= _MOST_TRIALS))
         fraction = jnp.where(usable, cubic_minimum(first_slope, last_slope, -decrease), 0.3)
         shorter = self.length * jnp.fmin(jnp.fmax(fraction, 0.1), 0.5)
         length = jnp.where(accepted, self.length, shorter)
@@ -57,24 +56,19 @@ class Backtracking:
 
 
 def measure_decrease(old: Evaluation, new: Evaluation, noise: Array) -> tuple[Array, Array]:
-    """The fall from `old` to `new`, and whether noise so blurs it that the slopes had to tell."""
+    """The fall from `old` to `new`, and whether noise so hides it that the slopes had to tell."""
     decrease = old.value - new.value
-    blurred = (jnp.abs(decrease) <= noise) & (-slope_along(old, new.x - old.x) <= noise)
-    return jnp.where(blurred, slope_decrease(old, new), decrease), blurred
+    is_noisy = (jnp.abs(decrease) <= noise) & (-slope_along(old, new.x - old.x) <= noise)
+    return jnp.where(is_noisy, slope_decrease(old, new), decrease), is_noisy
 
 
-def is_hollow(blurred: Array, first_slope: Array, last_slope: Array) -> Array:
+def is_spurious(is_noisy: Array, first_slope: Array, last_slope: Array) -> Array:
     """Whether a decrease is not to be believed, after a longer step has been refused.
 
-    A wrong gradient, too, promises one once the step is so short that the values say nothing. A
+    A wrong gradient, too, predicts one once the step is so short that the values say nothing. A
     real minimum nearby shows in the change of slope.
     """
-    return blurred & (last_slope / first_slope > 0.999)
-
-
-def slope_along(point: Evaluation, step: Array) -> Array:
-    """A variable that does not move may have an infinite slope."""
-    return dot(jnp.where(step == 0, 0, point.grad), step)
+    return is_noisy & (last_slope / first_slope > 0.999)
 
 
 def cubic_minimum(first_slope: Array, last_slope: Array, rise: Array) -> Array:

@@ -1,9 +1,7 @@
 """BFGS with an active set, after IMSL's BCONG.
 
 Dennis and Schnabel (1983) give the update and the search; Gill and Murray (1976) the active set.
-The departures from BCONG: the matrix is kept as a factor of its inverse; a step that shows no
-positive curvature lengthens the next one; and a variable is released as soon as it promises more
-than the free ones, not only when they have converged.
+Unlike BCONG, it keeps a factor of the inverse of B, so that no solve is sequential.
 """
 
 from dataclasses import replace
@@ -15,19 +13,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.method import Details
+from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, as_real, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._core.stopping import Estimate, Track
 from jaxbound._linalg.inverse_factor import hold_variable, learn_curvature
 from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._linalg.triangular import cholesky, diagonal, invert
-from jaxbound._methods.active_set import ActiveSet, is_on_bound, projected_gradient
+from jaxbound._methods.active_set import ActiveSet
 from jaxbound._methods.backtracking import Backtracking
 from jaxbound._methods.descent import Descent, DescentState, Reply
-from jaxbound._methods.survey import Survey
+from jaxbound._methods.stopping import Prediction, Start, first_length
 
 _LONG_STEPS_TO_STOP = 5
 
@@ -113,17 +110,16 @@ class ActiveSetBFGS(Descent[Memory]):
         search = Backtracking.blank(blank)
         return Memory(active, search.direction, search, blank.value, jnp.int32(0))
 
-    def begin(self, problem: Problem, track: Track, memory: Memory, first: Evaluation) -> Memory:
-        return replace(memory, active=memory.active.scaled_to(problem, track, first))
+    def begin(self, problem: Problem, start: Start, memory: Memory, first: Evaluation) -> Memory:
+        return replace(memory, active=memory.active.scaled_to(problem, start, first))
 
-    def plan(
-        self, problem: Problem, track: Track, memory: Memory, best: Evaluation
-    ) -> tuple[Memory, Estimate]:
-        active = memory.active.measured()
-        free_pull, pulls = active.pulls(problem, best)
-        active, direction, estimate = active.revised(
-            problem, best, pulls > free_pull, hold_variable
-        )
+    def choose_direction(
+        self, problem: Problem, start: Start, memory: Memory, best: Evaluation
+    ) -> tuple[Memory, Prediction]:
+        # BCONG releases a variable once the free ones have converged. Here it need only offer more.
+        free_gain, gains = memory.active.gains(problem, best)
+        active = memory.active.releasing(problem, best.x, gains > free_gain)
+        active, direction = active.newton_step(problem, best, hold_variable)  # d = −B⁻¹g
 
         weights = -dot(jnp.where(active.free, best.grad, 0), active.factor)
         longest = jnp.min(problem.room(best.x, direction))
@@ -131,34 +127,54 @@ class ActiveSetBFGS(Descent[Memory]):
             longest = jnp.minimum(
                 longest, self.max_step / norm(direction / self._scales(problem)[0])
             )
+        length = first_length(direction, start.sizes_at(best.x), longest)
         memory = replace(
             memory,
             active=active,
             weights=ratio(weights, norm(weights)),
-            search=Backtracking.start(direction, track.first_length(best, direction, longest)),
+            search=Backtracking.start(direction, length),
         )
-        return memory, estimate
+        return memory, active.prediction(problem, best, direction)
 
     def query(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
         return memory.search.query(problem, best)
 
-    def consume(
+    def search(
         self, problem: Problem, memory: Memory, best: Evaluation, trial: Evaluation, noise: Array
     ) -> Reply[Memory]:
         search, accepted, failed = memory.search.advance(problem, best, trial, noise)
-        memory = replace(memory, search=search)
-        memory = when(accepted, lambda memory: self._learn(problem, memory, best, trial), memory)
-        return Reply(memory, accepted, accepted, failed)
+        return Reply(replace(memory, search=search), accepted, accepted, failed)
 
-    def refresh(self, problem: Problem, memory: Memory, survey: Survey) -> Memory:
-        return replace(memory, active=replace(memory.active, factor=survey.basis, free=survey.free))
+    def update(
+        self, problem: Problem, memory: Memory, old: Evaluation, trial: Evaluation, moved: Array
+    ) -> Memory:
+        def learn(memory: Memory) -> Memory:
+            memory = replace(memory, active=_bfgs_update(problem, memory, old, trial))
+            return self._with_step_measured(problem, memory, old, trial)
+
+        return when(moved, learn, memory)
+
+    def stretched(self, memory: Memory, factor: Array) -> Memory:
+        return replace(memory, active=memory.active.stretched(factor))
+
+    def guesses_curvature(self, warm: Details | None) -> bool:
+        return warm is None and self.initial_hessian is None
+
+    def scales(self, problem: Problem, state: DescentState) -> Array:
+        return state.memory.active.scales
+
+    def with_curvature(
+        self, problem: Problem, state: DescentState, measured: Curvature
+    ) -> DescentState:
+        active = state.memory.active.with_curvature(measured)
+        return replace(state, memory=replace(state.memory, active=active))
 
     def own_status(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
         small = jnp.bool_(False)
         if self.gradient_tol is not None:
             x_scale, f_scale = self._scales(problem)
             sizes = jnp.maximum(jnp.abs(best.x), x_scale)
-            scaled = largest(projected_gradient(problem, best) * sizes)
+            scaled = largest(problem.projected_gradient(best.x, best.grad) * sizes)
             small = scaled <= self.gradient_tol * jnp.maximum(jnp.abs(best.value), f_scale)
         return status_of(
             (small, Status.CONVERGED),
@@ -175,27 +191,15 @@ class ActiveSetBFGS(Descent[Memory]):
     def _step_is_small(self, memory: Memory) -> Array:
         return jnp.bool_(False) if self.step_tol is None else memory.last_step <= self.step_tol
 
-    def _learn(self, problem: Problem, memory: Memory, old: Evaluation, new: Evaluation) -> Memory:
-        step, factor, free = new.x - old.x, memory.active.factor, memory.active.free
-        change = jnp.where(free, new.grad - old.grad, 0)
-        slope = dot(jnp.where(free, old.grad, 0), step)
-        curvature, coupling = dot(step, change), dot(change, factor)
-        # In Z's metric the step has this squared length, which is the curvature that Z expects.
-        expected = -slope * memory.search.length
-        convex = curvature > problem.eps**0.5 * jnp.sqrt(expected) * norm(coupling)
-        curvature = jnp.where(convex, curvature, jnp.minimum(-slope / 4, expected))
-        coupling = jnp.where(convex, coupling, 0)
-        learned = learn_curvature(factor, memory.weights, step, coupling, curvature)
-        # A step of a few units in the last place says nothing about the curvature.
-        reliable = jnp.any(jnp.abs(step) > 100 * problem.eps * jnp.abs(old.x))
-        reliable &= (curvature > 0) & jnp.all(jnp.isfinite(change))
-        factor = jnp.where(reliable, learned, factor)
-        memory = replace(memory, active=replace(memory.active, factor=factor))
-
+    def _with_step_measured(
+        self, problem: Problem, memory: Memory, old: Evaluation, new: Evaluation
+    ) -> Memory:
+        """For the manual's tests on the length of a step."""
+        step = new.x - old.x
         x_scale = self._scales(problem)[0]
         if self.step_tol is not None:
             # A step that a bound cut short says nothing about convergence.
-            arrived = (step != 0) & is_on_bound(problem, new.x)
+            arrived = (step != 0) & problem.is_on_bound(new.x)
             scaled = largest(step / jnp.maximum(jnp.abs(new.x), x_scale))
             memory = replace(memory, last_step=jnp.where(jnp.any(arrived), jnp.inf, scaled))
         if self.max_step is not None:
@@ -221,6 +225,25 @@ class ActiveSetBFGS(Descent[Memory]):
         if hessian.ndim == 2:
             return invert(_factor_of(hessian))
         return identity / jnp.sqrt(hessian).reshape(1, -1)
+
+
+def _bfgs_update(problem: Problem, memory: Memory, old: Evaluation, new: Evaluation) -> ActiveSet:
+    """B + y yᵀ / y·s − B s sᵀB / s·B s, on the free variables (Dennis and Schnabel, A9.4.2)."""
+    step, factor, free = new.x - old.x, memory.active.factor, memory.active.free
+    change = jnp.where(free, new.grad - old.grad, 0)
+    slope = dot(jnp.where(free, old.grad, 0), step)
+    curvature, coupling = dot(step, change), dot(change, factor)
+    # In Z's metric the step has this squared length, which is the curvature that Z expects.
+    expected = -slope * memory.search.length
+    convex = curvature > problem.eps**0.5 * jnp.sqrt(expected) * norm(coupling)
+    # BCONG skips the update without positive curvature, and may then crawl. This lengthens the step.
+    curvature = jnp.where(convex, curvature, jnp.minimum(-slope / 4, expected))
+    coupling = jnp.where(convex, coupling, 0)
+    learned = learn_curvature(factor, memory.weights, step, coupling, curvature)
+    # A step of a few units in the last place says nothing about the curvature.
+    reliable = jnp.any(jnp.abs(step) > 100 * problem.eps * jnp.abs(old.x))
+    reliable &= (curvature > 0) & jnp.all(jnp.isfinite(change))
+    return memory.active.with_factor(jnp.where(reliable, learned, factor))
 
 
 def _factor_of(hessian: Array) -> Array:

@@ -196,3 +196,34 @@ def final_status(problem: Problem, track: Track, best: Evaluation, status: Array
 
 def _is_overflowing(best: Evaluation) -> Array:
     return best.value < -(float(jnp.finfo(best.value.dtype).max) ** 0.75)
+
+
+from collections.abc import Callable
+from jax import lax
+from jaxbound._core.records import first_true
+from jaxbound._linalg.inverse_factor import hold_variable
+
+
+def hold_blocked(
+    problem: Problem,
+    point: Evaluation,
+    factor: Array,
+    free: Array,
+    hold: Callable[[Array, Array], Array] = hold_variable,
+) -> tuple[Array, Array, Array]:
+    """Hold each free variable that the Newton step would push out of the box.
+
+    Returns Z, the variables that stay free, and the Newton step on those.
+    """
+
+    def with_step(factor: Array, free: Array) -> tuple[Array, Array, Array, Array]:
+        step = -dot(factor, dot(jnp.where(free & jnp.isfinite(point.grad), point.grad, 0), factor))
+        blocked = problem.blocks(point.x, step) | ~jnp.isfinite(point.grad)
+        return factor, free, step, free & blocked
+
+    def hold_next(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        factor, free, _, blocked = carry
+        chosen = first_true(blocked)
+        return with_step(hold(factor, chosen), free & ~chosen)
+
+    return lax.while_loop(lambda carry: jnp.any(carry[3]), hold_next, with_step(factor, free))[:3]

@@ -17,10 +17,10 @@ from jaxbound._core.records import first_of, record, select
 from jaxbound._methods.backtracking import (
     SUFFICIENT_DECREASE,
     cubic_minimum,
-    is_hollow,
+    is_spurious,
     measure_decrease,
-    slope_along,
 )
+from jaxbound._methods.stopping import slope_along
 
 # The limits on trials, for a search that has found a lower point and for one that has not.
 _ENOUGH_TRIALS, _MOST_TRIALS = 20, 60
@@ -105,11 +105,11 @@ class MoreThuente:
     ) -> Finding:
         """The search ends where the slope's size is at most `flatness` times the first."""
         low, usable = self.low, trial.is_usable(problem)
-        decrease, blurred = measure_decrease(best, trial, noise)
+        decrease, is_noisy = measure_decrease(best, trial, noise)
         rise = jnp.where(usable, low.rise - decrease, jnp.inf)
         new = Sample(self.length, rise, slope_along(trial, direction))
-        hollow = self.is_bracketed & is_hollow(blurred, low.slope, new.slope)
-        lower = usable & (decrease > 0) & ~hollow
+        spurious = self.is_bracketed & is_spurious(is_noisy, low.slope, new.slope)
+        lower = usable & (decrease > 0) & ~spurious
         required_slope = SUFFICIENT_DECREASE * self.first_slope
         improved = lower & (rise <= required_slope * new.length)
 
@@ -128,7 +128,7 @@ class MoreThuente:
         walled = ~turned & ((new.length >= self.longest) | (self.far.rise == jnp.inf))
         has_moved = search.low.length > 0
         spent = (
-            hollow
+            spurious
             | jnp.all(trial.x == best.x)
             | (search.widths[0] < _NARROW_BRACKET * search.low.length)
             | (search.trials >= jnp.where(has_moved, _ENOUGH_TRIALS, _MOST_TRIALS))

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.layout import Layout
-from jaxbound._core.method import Details
+from jaxbound._core.method import Curvature, Details
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record, select, static
-from jaxbound._core.stopping import Estimate, Track
 from jaxbound._linalg.products import largest, norm
 from jaxbound._methods.descent import Descent, DescentState, Reply
+from jaxbound._methods.stopping import Prediction, Start
 from jaxbound._methods.traced_optimizer import TracedOptimizer
 
 # Momentum climbs for a while before it falls again, so many updates may pass without a gain.
@@ -29,7 +29,7 @@ class Memory:
         optimizer_state: The leaves of its state, by their paths.
         x: Its latest point, at which the objective has `value` and `grad`.
         step: The projected update from there.
-        spread: The square roots of a diagonal guess at the inverse Hessian.
+        scales: The square roots of a diagonal guess at the inverse Hessian.
         restarts: Whether the next update is to begin at the best point instead.
         idle_steps: The updates since the best value last fell by more than its noise.
     """
@@ -40,7 +40,7 @@ class Memory:
     grad: Array
     step: Array
     halvings: Array
-    spread: Array
+    scales: Array
     restarts: Array
     idle_steps: Array
 
@@ -63,6 +63,7 @@ class OptaxMethod(Descent[Memory]):
     """
 
     name: ClassVar[str] = "optax"
+    patience: ClassVar[float] = jnp.inf  # It need not go downhill, so its search counts instead.
 
     optimizer: Any = static()
     _traced: Any = field(default=None, repr=False, kw_only=True)
@@ -78,20 +79,22 @@ class OptaxMethod(Descent[Memory]):
         zeros, none = jnp.zeros_like(blank.x), jnp.int32(0)
         return Memory(state, blank.x, blank.value, zeros, zeros, none, zeros, jnp.bool_(True), none)
 
-    def begin(self, problem: Problem, track: Track, memory: Memory, first: Evaluation) -> Memory:
+    def begin(self, problem: Problem, start: Start, memory: Memory, first: Evaluation) -> Memory:
         """Until a step has shown a curvature, suppose the minimum is a variable's size away."""
-        steepest = largest(_pull(problem, first.x, first.grad) * track.typical)
-        return replace(
-            memory, spread=track.typical / jnp.sqrt(jnp.where(steepest > 0, steepest, 1))
-        )
+        steepest = largest(problem.projected_gradient(first.x, first.grad) * start.sizes)
+        guess = start.sizes / jnp.sqrt(jnp.where(steepest > 0, steepest, 1))
+        scales = jnp.where(memory.scales > 0, memory.scales, guess)
+        return replace(memory, scales=scales, restarts=jnp.bool_(True), idle_steps=jnp.int32(0))
 
-    def plan(
-        self, problem: Problem, track: Track, memory: Memory, best: Evaluation
-    ) -> tuple[Memory, Estimate]:
+    def choose_direction(
+        self, problem: Problem, start: Start, memory: Memory, best: Evaluation
+    ) -> tuple[Memory, Prediction]:
         x, value, grad = select(
             memory.restarts, (best.x, best.value, best.grad), (memory.x, memory.value, memory.grad)
         )
-        step, state = self._traced.update(_pull(problem, x, grad), memory.optimizer_state, x, value)
+        # Left in, the slope against a bound would distort any optimiser that mixes the variables.
+        slopes = problem.projected_gradient(x, grad)
+        step, state = self._traced.update(slopes, memory.optimizer_state, x, value)
         memory = replace(
             memory,
             optimizer_state=select(jnp.all(jnp.isfinite(step)), state, memory.optimizer_state),
@@ -101,13 +104,13 @@ class OptaxMethod(Descent[Memory]):
             step=jnp.where(jnp.isfinite(step), step, 0),
             halvings=jnp.int32(0),
         )
-        newton = -memory.spread * (memory.spread * _pull(problem, best.x, best.grad))
-        return memory, Estimate.of(best, newton, memory.spread)
+        newton = -memory.scales * (memory.scales * problem.projected_gradient(best.x, best.grad))
+        return memory, Prediction.of(best, newton, memory.scales)
 
     def query(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
         return problem.clip(memory.x + memory.step)
 
-    def consume(
+    def search(
         self, problem: Problem, memory: Memory, best: Evaluation, trial: Evaluation, noise: Array
     ) -> Reply[Memory]:
         usable = trial.is_usable(problem)
@@ -116,7 +119,7 @@ class OptaxMethod(Descent[Memory]):
             x=trial.x,
             value=trial.value,
             grad=trial.grad,
-            spread=_rescaled_spread(memory, trial),
+            scales=_rescaled(memory, trial),
             idle_steps=jnp.where(best.value - trial.value > noise, 0, memory.idle_steps + 1),
         )
         shortened = replace(memory, step=(trial.x - memory.x) / 2, halvings=memory.halvings + 1)
@@ -125,30 +128,29 @@ class OptaxMethod(Descent[Memory]):
         memory = replace(memory, restarts=failed)
         return Reply(memory, usable & (trial.value < best.value), usable, failed)
 
-    def rescale(self, problem: Problem, memory: Memory, spread: Array) -> Memory:
-        spread = jnp.where(spread > 0, spread, memory.spread)
-        return replace(memory, spread=spread, restarts=jnp.bool_(True), idle_steps=jnp.int32(0))
+    def guesses_curvature(self, warm: Details | None) -> bool:
+        return False
 
-    def advance(self, problem: Problem, state: DescentState, trial: Evaluation) -> DescentState:
-        # The frame's own count of idle steps is for methods that always go downhill.
-        return super().advance(problem, replace(state, idle_steps=jnp.int32(0)), trial)
+    def scales(self, problem: Problem, state: DescentState) -> Array:
+        return state.memory.scales
+
+    def with_curvature(
+        self, problem: Problem, state: DescentState, measured: Curvature
+    ) -> DescentState:
+        scales = jnp.where(measured.scales > 0, measured.scales, state.memory.scales)
+        return replace(state, memory=replace(state.memory, scales=scales))
 
     def details(self, problem: Problem, state: DescentState) -> Details:
         return state.memory.optimizer_state
 
 
-def _pull(problem: Problem, x: Array, grad: Array) -> Array:
-    """Left in, the slope against a bound would distort any optimiser that mixes the variables."""
-    return jnp.where(problem.blocks(x, -grad), 0, grad)
-
-
-def _rescaled_spread(memory: Memory, trial: Evaluation) -> Array:
+def _rescaled(memory: Memory, trial: Evaluation) -> Array:
     """Match the curvature along the last step (Barzilai and Borwein 1988)."""
     step = trial.x - memory.x
     change = jnp.where(step == 0, 0, trial.grad - memory.grad)
-    curvature = norm(change * memory.spread) / norm(step / memory.spread)
-    spread = memory.spread / jnp.sqrt(curvature)
-    return jnp.where(jnp.all(jnp.isfinite(spread) & (spread > 0)), spread, memory.spread)
+    curvature = norm(change * memory.scales) / norm(step / memory.scales)
+    scales = memory.scales / jnp.sqrt(curvature)
+    return jnp.where(jnp.all(jnp.isfinite(scales) & (scales > 0)), scales, memory.scales)
 
 
 def _carried_over(warm: Details, fresh: Details) -> Details:

@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_true
-from jaxbound._core.stopping import Track
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.backtracking import slope_along
+from jaxbound._methods.legacy import Track
 
 _GROWTH = 8
 # The longest step, relative to the variables' sizes.

@@ -16,8 +16,6 @@ from jaxbound._linalg.products import dot, largest, ratio
 
 # Rounding errors are only estimated, so a change must beat them by this factor to count.
 NOISE_MARGIN = 4
-# A variable that tends to zero never has a small relative step, so this share of its size is zero.
-_VANISHED = 1e-12
 # A longer first trial, relative to the variables' sizes, is likely to overflow the objective.
 _LONGEST_RELATIVE_STEP = 100
 
@@ -48,8 +46,9 @@ class Start:
         """What a decrease is compared with: the value, or all that has been gained if more."""
         return jnp.maximum(problem.value_scale(value), self.value - value)
 
-    def has_vanished(self, x: Array, step: Array) -> Array:
-        return jnp.maximum(jnp.abs(x), jnp.abs(step)) <= _VANISHED * self.sizes
+    def has_vanished(self, problem: Problem, value: Array) -> Array:
+        """Whether the value is all but zero. Towards x = 0, no step is ever small beside x."""
+        return jnp.abs(value) <= problem.eps**1.5 * (self.value - value)
 
 
 class Prediction(NamedTuple):
@@ -84,11 +83,12 @@ class Prediction(NamedTuple):
         x, length = point.x, jnp.abs(self.step)
         # Rounding any one variable moves the others' best values by this much.
         rounding = NOISE_MARGIN * problem.eps * scaled_size(x, self.scales) * self.scales
-        is_nil = (length <= rounding) | start.has_vanished(x, self.step)
+        is_nil = length <= rounding
         is_short = jnp.all(is_nil | (length <= problem.tol * problem.variable_scales(x)))
         is_slight = self.decrease <= problem.tol**2 * start.value_scale(problem, point.value)
-        is_invisible = self.decrease <= problem.eps**3 * jnp.abs(point.value)
-        return (is_short & is_slight) | jnp.all(is_nil) | is_invisible
+        is_invisible = self.decrease <= problem.eps**2 * jnp.abs(point.value)
+        is_final = jnp.all(is_nil) | is_invisible | start.has_vanished(problem, point.value)
+        return (is_short & is_slight) | is_final
 
 
 @record

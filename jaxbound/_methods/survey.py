@@ -15,10 +15,9 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, first_true, record, select
-from jaxbound._core.stopping import Estimate, Track
-from jaxbound._linalg.inverse_factor import hold_blocked
 from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._methods.backtracking import slope_along
+from jaxbound._methods.legacy import Estimate, Track, hold_blocked
 
 
 class Findings(NamedTuple):

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
@@ -193,7 +192,9 @@ def _report(result: Result, name: str | None, blocks: list[Block], has_bounds: b
         factor = np.asarray(result.details["inverse_hessian_factor"])
         report.hess_inv = factor @ factor.T
     elif "pairs" in result.details:
-        report.hess_inv = _limited_memory_inverse(**jax.tree.map(np.asarray, result.details))
+        report.hess_inv = _limited_memory_inverse(
+            *(np.asarray(result.details[name]) for name in ("pairs", "pair_ranks", "scale"))
+        )
     found = bool(np.isfinite(report.x).all())
     for block in blocks if found else ():
         block.require_linear_at(report.x)

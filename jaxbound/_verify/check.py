@@ -11,7 +11,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.records import first_of, record, select, when
 from jaxbound._core.status import Cause
 from jaxbound._methods.backtracking import Backtracking
-from jaxbound._methods.stopping import Stagnation, first_length
+from jaxbound._methods.stopping import Stagnation, first_length, slope_along
 from jaxbound._verify import constants, criterion
 from jaxbound._verify.model import Model, Site
 
@@ -101,7 +101,11 @@ class Check:
                 stagnation=select(is_new, Stagnation.start(noise), stagnation),
                 has_failed=jnp.bool_(False),
             )
-            cases = (is_new, Stage.MEASURING), (is_final, Stage.ENDED), (tends_to_zero, Stage.ZEROING)
+            cases = (
+                (is_new, Stage.MEASURING),
+                (is_final, Stage.ENDED),
+                (tends_to_zero, Stage.ZEROING),
+            )
             return check.going(*cases, otherwise=Stage.STEPPING), is_excused
 
         ended = self.going(otherwise=Stage.ENDED)
@@ -125,7 +129,9 @@ class Check:
     def _measure(self, site: Site, trial: Evaluation) -> Outcome:
         model, is_lower = self.model.advance(site, trial)
         growth = jnp.full_like(trial.value, constants.RISE_RANGE)
-        check = replace(self, model=model, search=Backtracking.start(trial.x - site.point.x, growth))
+        check = replace(
+            self, model=model, search=Backtracking.start(trial.x - site.point.x, growth)
+        )
         cases = (is_lower, Stage.EXTENDING), (model.is_complete, Stage.JUDGING)
         return Outcome(check.going(*cases, otherwise=Stage.MEASURING), is_lower)
 
@@ -139,7 +145,7 @@ class Check:
         gain = point.value - trial.value
         moved = jnp.where(stepping, accepted, is_usable & (gain > 0))
 
-        predicted = -criterion.slope_along(model.reduced(point), self.search.direction) / 2
+        predicted = -slope_along(model.reduced(point), self.search.direction) / 2
         # A parabola that ends at zero as predicted needs no new measurement there.
         is_as_predicted = zeroing & (jnp.abs(gain - predicted) < constants.QUADRATIC_ERROR * gain)
         stays = model.outlasts(jnp.maximum(gain, predicted)) | is_as_predicted

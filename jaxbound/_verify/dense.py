@@ -104,7 +104,9 @@ class DenseModel(Model):
         column = jnp.where(slope_along(self.reduced(site.point), column) < 0, -column, column)
         ahead, behind = (site.limits.room(site.point.x, way) for way in (column, -column))
         column = jnp.where((ahead < 1) & (behind > ahead), -column, column)
-        return replace(self, direction=jnp.where(jnp.any(self.direction != 0), self.direction, column))
+        return replace(
+            self, direction=jnp.where(jnp.any(self.direction != 0), self.direction, column)
+        )
 
     def next_step(self, site: Site) -> Array:
         return self.line.length * self.direction
@@ -155,13 +157,12 @@ class DenseModel(Model):
             self,
         )
         is_flat = ends & ~is_parabola & (turned.risen == jnp.inf)
-        findings = model.findings
-        findings = self._examined(findings, probe, turned, has_risen & ~is_slope, is_level, ends)
+        findings = self._examined(
+            model.findings, probe, turned, has_risen & ~is_slope, is_level, ends
+        )
         findings = replace(
             findings,
-            noise=jnp.fmax(
-                findings.noise, first_of((is_noisy, noise), (is_parabola, 0), otherwise=0.0 * noise)
-            ),
+            noise=jnp.where(is_noisy, noise, findings.noise),
             reach=jnp.where(
                 is_parabola | has_risen,
                 jnp.minimum(findings.reach, jnp.maximum(jnp.abs(pivot), least) / 2),
@@ -229,8 +230,6 @@ class DenseModel(Model):
         problem, point, eps = site.problem, site.point, site.problem.eps
         curvature = dot(step, change)
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
-        own = ratio(eps * dot(jnp.abs(step), jnp.abs(change)), largest(step / extent))
-        own = jnp.where(jnp.isfinite(own), own * eps / largest(ratio(step, extent)), 0)
         own = jnp.abs(curvature) * jnp.minimum(eps / largest(ratio(step, extent)), 1) ** 2
         rounding = rounding_effect(problem, self.squares, extent) + own
         noise = value_noise(problem, point, self.findings.noise)

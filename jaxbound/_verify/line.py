@@ -143,7 +143,9 @@ class Line:
         other = replace(Line.start(self.length), is_second_side=jnp.bool_(True))
         return select(
             has_risen,
-            replace(other, length=reached, risen=jnp.minimum(self.risen, reached), level=self.level),
+            replace(
+                other, length=reached, risen=jnp.minimum(self.risen, reached), level=self.level
+            ),
             replace(other, risen=self.risen, level=jnp.maximum(self.level, reached)),
         )
 

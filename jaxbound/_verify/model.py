@@ -71,6 +71,10 @@ class Model(ABC):
         """Whether nothing is left to measure."""
 
     @abstractmethod
+    def aimed(self, site: Site) -> Self:
+        """Ready to give its `next_step`."""
+
+    @abstractmethod
     def next_step(self, site: Site) -> Array:
         """The step to the point that it needs next."""
 

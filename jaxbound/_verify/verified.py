@@ -10,7 +10,7 @@ from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.method import Details, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, when, when_in_place
-from jaxbound._core.status import STALL_CAUSE, NO_EFFECT, Cause, Status, is_running, status_of
+from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
 from jaxbound._methods.stopping import Start
 from jaxbound._verify.check import Check, Stage
 from jaxbound._verify.constants import LARGEST_DENSE
@@ -70,7 +70,9 @@ class Verified(Method[Any]):
         if warm is not None:
             warm = {name: one for name, one in warm.items() if name not in (STALL_CAUSE, NO_EFFECT)}
         check = Check.resting(self._blank_model(problem, blank), blank)
-        return VerifiedState(self.method.start(problem, blank, warm), check, Start.at(problem, blank))
+        return VerifiedState(
+            self.method.start(problem, blank, warm), check, Start.at(problem, blank)
+        )
 
     def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
         return replace(state, inner=self.method.settle(problem, state.inner))

@@ -15,11 +15,11 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_true, record
-from jaxbound._core.stopping import NOISE_MARGIN
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.bobyqa.axes import Axes
 from jaxbound._methods.bobyqa.model import Model
 from jaxbound._methods.bobyqa.region import Region
+from jaxbound._methods.legacy import NOISE_MARGIN
 
 # A distance is kept if it is within this factor of the one that gives the wanted rise.
 _LENGTH_SLACK = 8

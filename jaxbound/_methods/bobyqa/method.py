@@ -16,7 +16,6 @@ from jaxbound._core.options import all_positive, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, record, select, static, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._core.stopping import NOISE_MARGIN, Track, final_status, has_run_away
 from jaxbound._linalg.products import largest, norm
 from jaxbound._methods.bobyqa.axes import Axes
 from jaxbound._methods.bobyqa.check import Check, relative_move
@@ -24,6 +23,7 @@ from jaxbound._methods.bobyqa.interpolation import Pattern
 from jaxbound._methods.bobyqa.region import Region
 from jaxbound._methods.bobyqa.run import Exit, Run, Stage, descend, prepare_step, take_in
 from jaxbound._methods.bobyqa.trust_step import TrustStep
+from jaxbound._methods.legacy import NOISE_MARGIN, Track, final_status, has_run_away
 
 # The first steps, as a share of each variable's size.
 _FIRST_STEP = 0.1
@@ -77,6 +77,10 @@ class Bobyqa(Method[BobyqaState]):
     npt: int | None = static(default=None)
     rho_begin: ArrayLike | None = None
     rho_end: ArrayLike | None = None
+
+    @property
+    def has_own_tests(self) -> bool:
+        return True
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         most = (size + 1) * (size + 2) // 2

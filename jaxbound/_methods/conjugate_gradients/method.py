@@ -1,7 +1,7 @@
 """Conjugate gradients with Beale's three terms and Powell's (1977) restarts, after IMSL's UMCGF.
 
 The directions are those of the method in the variables x / scale. The scale is the user's, until
-the referee has measured one.
+the verifier has measured one.
 """
 
 from dataclasses import replace
@@ -13,15 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.method import Details
+from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, record
 from jaxbound._core.status import Status, status_of
-from jaxbound._core.stopping import Estimate, Track
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.conjugate_gradients.search import PowellSearch
 from jaxbound._methods.descent import Descent, DescentState, Reply
+from jaxbound._methods.stopping import Prediction, Start, first_length
 
 # Powell's limit on the loss of orthogonality and of descent, as a fraction of g·g.
 _DRIFT = 0.2
@@ -34,6 +34,7 @@ class Memory:
 
     Attributes:
         scale: Roughly each variable's curvature to the power −½, or zero before any is known.
+        softness: The inverse of the curvature that the last search found, in x / `scale`.
         old_grad: The gradient where the search began.
         old_value: The objective there.
         restart_direction: The direction before the last restart.
@@ -44,6 +45,7 @@ class Memory:
     """
 
     scale: Array
+    softness: Array
     direction: Array
     old_grad: Array
     old_value: Array
@@ -120,25 +122,25 @@ class PowellCG(Descent[Memory]):
         if warm is not None:
             scale = jnp.where(jnp.all(jnp.isfinite(warm["scale"])), warm["scale"], 0)
         search = PowellSearch.start(zero, zero)
-        return Memory(
-            scale, zeros, zeros, blank.value, zeros, zeros, search, none, none, jnp.bool_(False)
-        )
+        history = zeros, zeros, blank.value, zeros, zeros
+        return Memory(scale, zero + 1, *history, search, none, none, jnp.bool_(False))
 
-    def begin(self, problem: Problem, track: Track, memory: Memory, first: Evaluation) -> Memory:
+    def begin(self, problem: Problem, start: Start, memory: Memory, first: Evaluation) -> Memory:
         """Choose the scale's size so that the first step is one whole steepest-descent step."""
         shape = jnp.ones_like(first.x) if problem.x_scale is None else problem.x_scale
         steepest = largest(shape * first.grad)
         unit = ratio(shape * first.grad, steepest)
         if self.expected_decrease is None:
-            length = 0.5 / largest(shape * unit / track.typical)
+            length = 0.5 / largest(shape * unit / start.sizes)
         else:
             length = jnp.asarray(self.expected_decrease) / (steepest * dot(unit, unit))
         guess = shape * jnp.where(steepest > 0, jnp.sqrt(length) / jnp.sqrt(steepest), 1)
-        return replace(memory, scale=jnp.where(memory.scale > 0, memory.scale, guess))
+        scale = jnp.where(memory.scale > 0, memory.scale, guess)
+        return self.stretched(replace(memory, scale=scale), jnp.ones_like(steepest))
 
-    def plan(
-        self, problem: Problem, track: Track, memory: Memory, best: Evaluation
-    ) -> tuple[Memory, Estimate]:
+    def choose_direction(
+        self, problem: Problem, start: Start, memory: Memory, best: Evaluation
+    ) -> tuple[Memory, Prediction]:
         # The first trial expects the curvature that the last search found, in the scaled variables.
         last = memory.search
         softness = last.length * (memory.squared_length / -last.first_slope)
@@ -147,20 +149,21 @@ class PowellCG(Descent[Memory]):
         slope = dot(best.grad, memory.direction)
         length = softness * ratio(-slope, memory.squared_length)
         step = length * memory.direction
-        length *= track.first_length(best, step, jnp.ones_like(length))
+        length *= first_length(step, start.sizes_at(best.x), jnp.ones_like(length))
         memory = replace(
             memory,
+            softness=softness,
             old_grad=best.grad,
             old_value=best.value,
             search=PowellSearch.start(slope, length),
             fruitless=jnp.where(best.value < memory.old_value, 0, memory.fruitless + 1),
         )
-        return memory, Estimate.of(best, step, jnp.sqrt(softness) * memory.scale)
+        return memory, Prediction.of(best, step, jnp.sqrt(softness) * memory.scale)
 
     def query(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
         return best.x + memory.search.step * memory.direction
 
-    def consume(
+    def search(
         self, problem: Problem, memory: Memory, best: Evaluation, trial: Evaluation, noise: Array
     ) -> Reply[Memory]:
         was_flat = memory.search.is_flat
@@ -175,9 +178,24 @@ class PowellCG(Descent[Memory]):
         finished = search.has_moved & (exact | spent | self._is_level(grad))
         return Reply(memory, improved, finished, abandoned)
 
-    def rescale(self, problem: Problem, memory: Memory, spread: Array) -> Memory:
-        known = (spread > 0) & jnp.isfinite(spread)
-        return replace(memory, scale=jnp.where(known, spread, memory.scale))
+    def stretched(self, memory: Memory, factor: Array) -> Memory:
+        """The next direction is that of steepest descent."""
+        zero = jnp.zeros_like(factor)
+        search = PowellSearch.start(zero, zero)
+        return replace(memory, scale=jnp.sqrt(factor) * memory.scale, search=search)
+
+    def guesses_curvature(self, warm: Details | None) -> bool:
+        return warm is None and self.expected_decrease is None
+
+    def scales(self, problem: Problem, state: DescentState) -> Array:
+        return jnp.sqrt(state.memory.softness) * state.memory.scale
+
+    def with_curvature(
+        self, problem: Problem, state: DescentState, measured: Curvature
+    ) -> DescentState:
+        known = (measured.scales > 0) & jnp.isfinite(measured.scales)
+        scale = jnp.where(known, measured.scales, self.scales(problem, state))
+        return replace(state, memory=replace(state.memory, scale=scale))
 
     def own_status(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
         if not self.has_own_tests:

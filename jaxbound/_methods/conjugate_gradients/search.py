@@ -9,7 +9,8 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, record
-from jaxbound._methods.backtracking import is_hollow, measure_decrease, slope_along
+from jaxbound._methods.backtracking import is_spurious, measure_decrease
+from jaxbound._methods.stopping import slope_along
 
 # The slope at which a search may end, as a fraction of the first. The first trial is only a guess.
 _FLATNESS, _FIRST_FLATNESS = 0.2, 0.05
@@ -58,9 +59,9 @@ class PowellSearch:
     ) -> tuple["PowellSearch", Array, Array]:
         """Returns the search, whether the trial is the new best point, and whether to give up."""
         usable, new_slope = trial.is_usable(problem), slope_along(trial, direction)
-        decrease, blurred = measure_decrease(best, trial, noise)
-        hollow = (self.limit < jnp.inf) & is_hollow(blurred, self.slope, new_slope)
-        improved = usable & (decrease > 0) & ~hollow
+        decrease, is_noisy = measure_decrease(best, trial, noise)
+        spurious = (self.limit < jnp.inf) & is_spurious(is_noisy, self.slope, new_slope)
+        improved = usable & (decrease > 0) & ~spurious
 
         # The mean curvature over the step, moved toward that of the cubic at the better end.
         excess = -2 * decrease / self.step - new_slope - self.slope
@@ -83,5 +84,5 @@ class PowellSearch:
         trials, misses = self.trials + 1, jnp.where(improved, 0, self.misses + 1)
         search = PowellSearch(step, length, slope, self.first_slope, limit, trials, misses)
         enough = search.has_moved & ((trials >= _ENOUGH_TRIALS) | (misses >= _ENOUGH_MISSES))
-        spent = hollow | jnp.all(trial.x == best.x) | enough | (trials >= _MOST_TRIALS)
+        spent = spurious | jnp.all(trial.x == best.x) | enough | (trials >= _MOST_TRIALS)
         return search, improved, spent

@@ -16,9 +16,9 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record, select
-from jaxbound._core.stopping import NOISE_MARGIN
 from jaxbound._linalg.products import dot
 from jaxbound._methods.backtracking import slope_along
+from jaxbound._methods.stopping import NOISE_MARGIN
 
 _DIRECTIONS = 2
 _UP, _DOWN = 16, 1 / 3

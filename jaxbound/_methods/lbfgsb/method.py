@@ -1,6 +1,6 @@
 """L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995), with the correction of Morales and Nocedal (2011).
 
-The model lives in the variables x / `scale`, which are all alike until the referee measures that
+The model lives in the variables x / `scale`, which are all alike until the verifier measures that
 they should not be.
 """
 
@@ -12,18 +12,17 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.method import Details
+from jaxbound._core.method import Curvature, Details
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record, static, when
-from jaxbound._core.stopping import Estimate, Track
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.descent import Descent, DescentState, Reply
 from jaxbound._methods.lbfgsb.cauchy import cauchy_time
 from jaxbound._methods.lbfgsb.pairs import Pairs
 from jaxbound._methods.more_thuente import MoreThuente
+from jaxbound._methods.stopping import Prediction, Start, first_length
 
 # A few pairs cannot make up for unlike units, and the solve then crawls without ever being stuck.
-# So the referee is called after this many iterations, and again whenever their number has doubled.
 _FIRST_REVIEW = 64
 # New scales cost the pairs, so they must change some ratio of two variables by this factor.
 _WORTH_RESCALING = 3
@@ -41,7 +40,6 @@ class Memory:
     scale: Array
     direction: Array
     search: MoreThuente
-    iterations: Array
 
 
 @record
@@ -80,45 +78,50 @@ class LBFGSB(Descent[Memory]):
             usable = jnp.all(jnp.isfinite(warm["scale"]) & (warm["scale"] > 0))
             scale = jnp.where(usable, warm["scale"], 0)
             pairs = pairs.filled(warm["pairs"], jnp.where(usable, warm["pair_ranks"], 0))
-        return Memory(pairs, scale, zeros, MoreThuente.blank(blank), jnp.int32(0))
+        return Memory(pairs, scale, zeros, MoreThuente.blank(blank))
 
-    def begin(self, problem: Problem, track: Track, memory: Memory, first: Evaluation) -> Memory:
+    def begin(self, problem: Problem, start: Start, memory: Memory, first: Evaluation) -> Memory:
         """Choose units in which the first step moves a variable by a tenth of the average size.
 
         A step that is too short still measures the curvature, and one that is too long is wasted.
         """
 
         def guess(_: Array) -> Array:
-            sizes = jnp.mean(track.typical) if problem.x_scale is None else problem.x_scale
-            steepest = largest(_pull(problem, first) * sizes)
+            sizes = jnp.mean(start.sizes) if problem.x_scale is None else problem.x_scale
+            steepest = largest(problem.projected_gradient(first.x, first.grad) * sizes)
             scale = sizes / jnp.sqrt(jnp.where(steepest > 0, 10 * steepest, 1))
             return jnp.broadcast_to(scale, first.x.shape)
 
         return replace(memory, scale=when(memory.scale[0] == 0, guess, memory.scale))
 
-    def plan(
-        self, problem: Problem, track: Track, memory: Memory, best: Evaluation
-    ) -> tuple[Memory, Estimate]:
-        pairs, scale, pull = memory.pairs.closed(), memory.scale, _pull(problem, best)
+    def choose_direction(
+        self, problem: Problem, start: Start, memory: Memory, best: Evaluation
+    ) -> tuple[Memory, Prediction]:
+        pairs, scale, slopes = (
+            memory.pairs.closed(),
+            memory.scale,
+            problem.projected_gradient(best.x, best.grad),
+        )
         if problem.has_bounds:
-            pairs, direction = _bounded_step(problem, pairs, scale, best.x, pull)
+            pairs, direction = _bounded_step(problem, pairs, scale, best.x, slopes)
         else:
-            direction = scale * _subspace_step(pairs, -scale * pull / pairs.theta)
+            direction = scale * _subspace_step(pairs, -scale * slopes / pairs.theta)
 
         # If rounding has spoilt the model, begin again from the projected gradient.
-        spread = scale / jnp.sqrt(pairs.theta)
-        spoilt = ~(dot(pull, direction) < 0)
+        scales = scale / jnp.sqrt(pairs.theta)
+        spoilt = ~(dot(slopes, direction) < 0)
         direction = when(
-            spoilt, lambda _: _within_box(problem, best.x, -spread * (spread * pull)), direction
+            spoilt, lambda _: _within_box(problem, best.x, -scales * (scales * slopes)), direction
         )
-        slope = dot(pull, direction)
+        slope = dot(slopes, direction)
 
         longest = jnp.full_like(slope, jnp.inf)
         if problem.has_bounds:
             longest = jnp.maximum(jnp.min(problem.room(best.x, direction)), 1)
-        search = MoreThuente.start(slope, track.first_length(best, direction, longest), longest)
-        memory = Memory(pairs.forgotten(spoilt), scale, direction, search, memory.iterations + 1)
-        return memory, Estimate(direction, -slope / 2, spread)
+        length = first_length(direction, start.sizes_at(best.x), longest)
+        search = MoreThuente.start(slope, length, longest)
+        memory = Memory(pairs.forgotten(spoilt), scale, direction, search)
+        return memory, Prediction(direction, -slope / 2, scales)
 
     def query(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
         step = (memory.search.length - memory.search.low.length) * memory.direction
@@ -126,36 +129,47 @@ class LBFGSB(Descent[Memory]):
             return best.x + step
         return problem.move(best.x, step, jnp.ones_like(best.value))
 
-    def consume(
+    def search(
         self, problem: Problem, memory: Memory, best: Evaluation, trial: Evaluation, noise: Array
     ) -> Reply[Memory]:
         search, improved, finished, failed = memory.search.advance(
             problem, memory.direction, best, trial, noise
         )
-        count = memory.iterations
-        due = (count >= _FIRST_REVIEW) & (count & (count - 1) == 0)
         memory = replace(memory, search=search, pairs=memory.pairs.forgotten(failed))
-        return Reply(memory, improved, finished, failed | (finished & due))
+        return Reply(memory, improved, finished, failed)
 
-    def remember(
+    def update(
         self, problem: Problem, memory: Memory, old: Evaluation, trial: Evaluation, moved: Array
     ) -> Memory:
         step = ratio(jnp.where(moved, trial.x, old.x) - old.x, memory.scale)
         change = jnp.where(moved, (trial.grad - old.grad) * memory.scale, 0)
         return replace(memory, pairs=memory.pairs.extended(moved, step, change))
 
-    def rescale(self, problem: Problem, memory: Memory, spread: Array) -> Memory:
-        factors = spread / memory.scale
+    def stretched(self, memory: Memory, factor: Array) -> Memory:
+        return replace(memory, pairs=replace(memory.pairs, theta=memory.pairs.theta / factor))
+
+    def scales(self, problem: Problem, state: DescentState) -> Array:
+        return state.memory.scale / jnp.sqrt(state.memory.pairs.theta)
+
+    def with_curvature(
+        self, problem: Problem, state: DescentState, measured: Curvature
+    ) -> DescentState:
+        memory = state.memory
+        factors = measured.scales / memory.scale
         known = jnp.isfinite(factors) & (factors > 0)
         least = jnp.min(jnp.where(known, factors, jnp.inf))
         worthwhile = jnp.max(jnp.where(known, factors, 0)) > _WORTH_RESCALING * least
-        scale = jnp.where(known, spread, memory.scale / jnp.sqrt(memory.pairs.theta))
+        scale = jnp.where(known, measured.scales, self.scales(problem, state))
         theta = jnp.where(worthwhile, 1, memory.pairs.theta)
-        return replace(
+        memory = replace(
             memory,
             pairs=replace(memory.pairs.forgotten(worthwhile), theta=theta),
             scale=jnp.where(worthwhile, scale, memory.scale),
         )
+        return replace(state, memory=memory)
+
+    def first_review(self, size: int) -> int:
+        return _FIRST_REVIEW
 
     def details(self, problem: Problem, state: DescentState) -> Details:
         pairs = state.memory.pairs
@@ -167,11 +181,11 @@ class LBFGSB(Descent[Memory]):
 
 
 def _bounded_step(
-    problem: Problem, pairs: Pairs, scale: Array, x: Array, pull: Array
+    problem: Problem, pairs: Pairs, scale: Array, x: Array, slopes: Array
 ) -> tuple[Pairs, Array]:
     """Hold the variables that are on a bound at the Cauchy point, and minimise over the others."""
-    grad = scale * pull
-    resting = (pull == 0) & ((x <= problem.lower) | (x >= problem.upper))
+    grad = scale * slopes
+    resting = (slopes == 0) & ((x <= problem.lower) | (x >= problem.upper))
     breakpoints = jnp.where(resting, 0, problem.room(x, -scale * grad))
     time = cauchy_time(pairs, grad, breakpoints)
     free = breakpoints > time
@@ -181,13 +195,13 @@ def _bounded_step(
     newton = scale * jnp.where(free, newton, -time * grad)
 
     def truncated(_: Array) -> Array:
-        cauchy = _within_box(problem, x, -time * scale * (scale * pull))
+        cauchy = _within_box(problem, x, -time * scale * (scale * slopes))
         onward = jnp.where(free, newton - cauchy, 0)
         share = jnp.clip(jnp.min(problem.room(x + cauchy, onward)), 0, 1)
         return _within_box(problem, x, cauchy + share * onward)
 
     projected = _within_box(problem, x, newton)
-    return pairs, when(dot(pull, projected) >= 0, truncated, projected)
+    return pairs, when(dot(slopes, projected) >= 0, truncated, projected)
 
 
 def _subspace_step(pairs: Pairs, plain: Array) -> Array:
@@ -196,13 +210,6 @@ def _subspace_step(pairs: Pairs, plain: Array) -> Array:
     `plain` is the step with no pairs: −g / θ on the free variables, and its own on each held one.
     """
     return plain + pairs.combine(pairs.solve_on_free(pairs.project(plain)) / pairs.theta)
-
-
-def _pull(problem: Problem, point: Evaluation) -> Array:
-    """The gradient, without the parts that bounds resist."""
-    if not problem.has_bounds:
-        return point.grad
-    return jnp.where(problem.blocks(point.x, -point.grad), 0, point.grad)
 
 
 def _within_box(problem: Problem, x: Array, step: Array) -> Array:

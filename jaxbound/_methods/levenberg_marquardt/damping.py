@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import record, select
+from jaxbound._core.records import record
 
 INITIAL_DAMPING = 1e-3
 # [1] keeps each column's greatest length for ever. Letting it fade forgets a distant start.
@@ -24,11 +24,10 @@ class Damping:
     size: Array
     scale: Array
     growth: Array
-    was_lifted: Array
 
     @staticmethod
     def start(size: Array, like: Array) -> "Damping":
-        return Damping(size, jnp.zeros_like(like), jnp.full_like(size, 2), jnp.bool_(False))
+        return Damping(size, jnp.zeros_like(like), jnp.full_like(size, 2))
 
     def adapt(self, problem: Problem, scale: Array, accepted: Array, gain: Array) -> "Damping":
         """Nielsen's rule [2], where `gain` is the actual decrease over the predicted."""
@@ -40,12 +39,6 @@ class Damping:
             scale=jnp.where(accepted, jnp.maximum(_SCALE_MEMORY * self.scale, scale), self.scale),
             growth=jnp.where(accepted, 2, 2 * self.growth),
         )
-
-    def lift_if(self, is_small: Array, problem: Problem, lengths: Array) -> "Damping":
-        """Start afresh, with just enough damping to keep rounding out of a singular direction."""
-        least = jnp.minimum(self.size, 10 * problem.eps)
-        scale = jnp.minimum(self.scale, lengths / problem.eps**0.25)
-        return select(is_small, Damping(least, scale, self.growth, jnp.bool_(True)), self)
 
     def weights(self, is_correction: Array, lengths: Array) -> Array:
         size = jnp.where(is_correction, _CORRECTION_DAMPING * self.size, self.size)

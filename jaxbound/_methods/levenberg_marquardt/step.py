@@ -9,7 +9,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select
 from jaxbound._linalg.products import dot, norm
-from jaxbound._linalg.triangular import damp, diagonal, solve_normal, upper
+from jaxbound._linalg.triangular import damp, solve_normal, upper
 
 # A damped step always falls short, so one that covers this much of the way to a bound ends on it.
 _NEARLY = 0.999
@@ -54,28 +54,13 @@ class Secant(NamedTuple):
     wanted: Array
 
 
-class System(NamedTuple):
-    """(JᵀJ + diag(`weights`)²) p = `pull` on the `free` variables; elsewhere p is `held`."""
-
-    free: Array
-    weights: Array
-    pull: Array
-    held: Array
-
-    def solve(self, model: Model) -> Array:
-        factor = damp(model.factor, self.weights, self.free)
-        step = solve_normal(factor, jnp.where(self.free, self.pull, 0))
-        return jnp.where(self.free, step, self.held)
-
-
 class Step(NamedTuple):
-    """The step before the box cuts it and the decrease that it promises, then both after."""
+    """The step before the box cuts it and the decrease that the model predicts, then both after."""
 
     full: Array
-    promise: Array
+    decrease: Array
     query: Array
     predicted: Array
-    is_undamped: Array
     is_spoilt: Array
 
 
@@ -97,29 +82,26 @@ def damped_step(problem: Problem, model: Model, weights: Array, secant: Secant) 
     along = inverse * dot(last, downhill)
     full = solve_normal(damped, downhill - along * change)
     full += (along - inverse * dot(change, full)) * last
-    promise = dot(downhill, full) / 2
+    decrease = dot(downhill, full) / 2
 
     query, predicted = model.reach(problem, full)
     is_cut = jnp.any(query != model.x + full)
-    slight = jnp.maximum(0.7 * jnp.abs(diagonal(damped)), (20 * problem.eps) ** 0.5 * model.lengths)
     return Step(
         full=full,
-        promise=promise,
+        decrease=decrease,
         query=query,
-        predicted=jnp.where(updates & ~is_cut, promise, predicted),
-        is_undamped=jnp.all(~free | (weights <= slight)),
-        is_spoilt=is_cut & (predicted < 0.1 * promise),
+        predicted=jnp.where(updates & ~is_cut, decrease, predicted),
+        is_spoilt=is_cut & (predicted < 0.1 * decrease),
     )
 
 
-def holding_stopped(model: Model, weights: Array, step: Step) -> System:
+def retaken_at_bounds(problem: Problem, model: Model, weights: Array, step: Step) -> Step:
     """Hold the variables that the box stopped, and let the others make up for them."""
     stopped = step.query != model.x + step.full
-    moved = jnp.where(stopped, step.query - model.x, 0)
-    pull = model.downhill - dot(dot(model.factor, moved), model.factor)
-    return System(model.free & ~stopped, weights, pull, jnp.where(stopped, step.full, 0))
-
-
-def better_of(step: Step, query: Array, predicted: Array, regardless: Array) -> Step:
-    other = step._replace(query=query, predicted=predicted)
-    return select(regardless | (predicted > step.predicted), other, step)
+    free, moved = model.free & ~stopped, jnp.where(stopped, step.query - model.x, 0)
+    right = model.downhill - dot(dot(model.factor, moved), model.factor)
+    others = solve_normal(damp(model.factor, weights, free), jnp.where(free, right, 0))
+    query, predicted = model.reach(
+        problem, jnp.where(free, others, jnp.where(stopped, step.full, 0))
+    )
+    return select(predicted > step.predicted, step._replace(query=query, predicted=predicted), step)

@@ -12,14 +12,14 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import select, when
 from jaxbound._core.status import Status, is_running, status_of
-from jaxbound._core.stopping import (
+from jaxbound._linalg.products import dot, norm
+from jaxbound._methods.legacy import (
     NOISE_MARGIN,
     Estimate,
     final_status,
     has_run_away,
     measure_noise,
 )
-from jaxbound._linalg.products import dot, norm
 from jaxbound._methods.sounding import Site, Sounding, finds_way_down
 from jaxbound._methods.survey import is_escape_over, probe_sizes
 from jaxbound._methods.tolmin.basis import Basis

@@ -19,8 +19,8 @@ from jaxbound._core.options import positive
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import first_of, record, select, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._core.stopping import Track
 from jaxbound._linalg.products import dot, largest, norm
+from jaxbound._methods.legacy import Track
 from jaxbound._methods.sounding import Sounding
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.feasibility import boundary_normal, find_feasible
@@ -65,6 +65,10 @@ class Tolmin(Method[TolminState]):
     largest_size: ClassVar[int] = 5_000
 
     gradient_tol: ArrayLike | None = None
+
+    @property
+    def has_own_tests(self) -> bool:
+        return True
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         return replace(

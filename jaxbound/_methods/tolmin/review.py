@@ -14,8 +14,8 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_true, record, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._core.stopping import Estimate, Track
 from jaxbound._linalg.products import dot
+from jaxbound._methods.legacy import Estimate, Track
 from jaxbound._methods.survey import least_curved, safe_pivot
 from jaxbound._methods.tolmin.basis import Basis, Lesson, Response
 from jaxbound._methods.tolmin.limits import Gaps, Limits, relative_size

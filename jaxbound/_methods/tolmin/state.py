@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxbound._core.method import State
 from jaxbound._core.records import record
-from jaxbound._core.stopping import Track
+from jaxbound._methods.legacy import Track
 from jaxbound._methods.sounding import Sounding
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.review import Review
