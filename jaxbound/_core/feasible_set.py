@@ -19,8 +19,9 @@ class FeasibleSet:
     def free_subspace(self, point: Evaluation, sizes: Array) -> tuple[Array, Array | None]:
         """The directions that no limit with a positive multiplier resists, and the rows' force.
 
-        The directions are the columns of a square matrix that are not zero. They are orthonormal in
-        units of `sizes`. The force is Aᵀλ, or `None` without rows.
+        Column k of the matrix is zero unless variable k is one of a set of independent ones. Then it
+        moves that by `sizes[k]`, and none of the others in the set. The force is Aᵀλ, or `None`
+        without rows.
         """
         free = ~self.problem.blocks(point.x, -point.grad)
         return jnp.where(jnp.eye(free.size, dtype=bool) & free[None], sizes[None], 0), None

@@ -11,7 +11,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.records import first_of, record, select, when
 from jaxbound._core.status import Cause
 from jaxbound._methods.backtracking import Backtracking
-from jaxbound._methods.stopping import Stagnation, first_length, slope_along
+from jaxbound._methods.stopping import Stagnation, slope_along
 from jaxbound._verify import constants, criterion
 from jaxbound._verify.model import Model, Site
 
@@ -89,8 +89,7 @@ class Check:
                 lambda _: model.second_opinion(site),
                 (model, jnp.bool_(False)),
             )
-            sizes = jnp.maximum(jnp.abs(point.x), site.typical)
-            length = first_length(prediction.step, sizes, model.longest(site, prediction.step))
+            length = jnp.minimum(model.longest(site, prediction.step), 1)
             tends_to_zero = jnp.any(_vanishing(site, prediction.step)) & (
                 prediction.decrease > jnp.abs(point.value) / constants.RISE_RANGE
             )
@@ -143,13 +142,16 @@ class Check:
             problem, model.reduced(point), model.reduced(trial), criterion.noise_of(site, model)
         )
         gain = point.value - trial.value
-        moved = jnp.where(stepping, accepted, is_usable & (gain > 0))
+        moved = jnp.where(stepping, accepted, is_usable & jnp.where(zeroing, gain >= 0, gain > 0))
 
         predicted = -slope_along(model.reduced(point), self.search.direction) / 2
         # A parabola that ends at zero as predicted needs no new measurement there.
-        is_as_predicted = zeroing & (jnp.abs(gain - predicted) < constants.QUADRATIC_ERROR * gain)
-        stays = model.outlasts(jnp.maximum(gain, predicted)) | is_as_predicted
-        stays &= moved & site.limits.keeps_active_set(point, trial)
+        is_as_predicted = jnp.abs(gain - predicted) <= constants.QUADRATIC_ERROR * gain
+        is_zero = zeroing & is_as_predicted & (trial.value == 0)
+        # What the rounding of x hid from the probes may show once x is much smaller.
+        old, new = (criterion.rounding_effect(problem, model.diagonal, p.x) for p in (point, trial))
+        is_near = model.outlasts(jnp.maximum(gain, predicted)) & (new >= old / constants.RISE_RANGE)
+        stays = moved & (is_near | is_zero) & site.limits.keeps_active_set(point, trial)
         meets_wall = stepping & ~is_usable & model.outlasts(self.search.length**2 * predicted)
         longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)
         check = replace(

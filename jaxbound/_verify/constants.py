@@ -24,9 +24,8 @@ RISE_RANGE = 8
 # The objective is quadratic along a probe if the trapezium rule is right to this share of s·y.
 # For a cubic the share is 1/6, and for a quartic 1/4.
 QUADRATIC_ERROR = 0.03
-# A rise like the power p of the length marks a kink below the first p, and a plateau's edge above
-# the second.
-KINK_ORDER, EDGE_ORDER = 1.25, 12
+# A rise like a lower power of the length than this marks a kink.
+KINK_ORDER = 1.25
 # A probe is aimed again if earlier directions explain this share of its curvature, but only so often.
 EXPLAINED_SHARE, MOST_CORRECTIONS = 0.9, 4
 # Between these multiples of the variables' size, probes grow slowly lest they step over a well.
@@ -43,4 +42,4 @@ LEAST_SINE = 30
 # The size up to which the Hessian is measured whole, for a method that has no matrix of its own.
 LARGEST_DENSE = 100
 # A solve has run away once x is this many times the size of its start, or of 1.
-RUNAWAY = 1e20
+RUNAWAY = {"float32": 1e20, "float64": 1e30}

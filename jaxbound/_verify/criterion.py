@@ -29,7 +29,10 @@ def rounding_effect(problem: Problem, diagonal: Array, x: Array) -> Array:
 def value_noise(problem: Problem, point: Evaluation, measured: Array) -> Array:
     """The error in the value: its own, and that of rounding x across the active rows."""
     slopes = jnp.abs(problem.projected_gradient(point.x, point.grad))
-    return NOISE_MARGIN * (point.noise + problem.eps * dot(slopes, jnp.abs(point.x)) + measured)
+    underflow = float(jnp.finfo(point.x.dtype).tiny) / problem.eps**0.5
+    return underflow + NOISE_MARGIN * (
+        point.noise + problem.eps * dot(slopes, jnp.abs(point.x)) + measured
+    )
 
 
 def misfit_noise(value: Array, rounding: Array) -> Array:

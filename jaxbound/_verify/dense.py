@@ -7,7 +7,7 @@ curvature that no single axis shows.
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,8 +22,22 @@ from jaxbound._methods.stopping import NOISE_MARGIN, Prediction, scaled_size, sl
 from jaxbound._verify import constants
 from jaxbound._verify.constants import RISE_RANGE
 from jaxbound._verify.criterion import is_below_spacing, misfit_noise, rounding_effect, value_noise
-from jaxbound._verify.line import Line, Probe
+from jaxbound._verify.line import Line, Probe, Reading
 from jaxbound._verify.model import Findings, Model, Site
+
+
+class _Coupling(NamedTuple):
+    """Zᵀy, for the change y in the gradient over a probe s.
+
+    Attributes:
+        explained: The part of s·y that the finished columns account for.
+        follower: The part of s that they account for.
+        later: The products with the columns still to come.
+    """
+
+    explained: Array
+    follower: Array
+    later: Array
 
 
 @record
@@ -99,14 +113,14 @@ class DenseModel(Model):
         return point if self.force is None else replace(point, grad=point.grad + self.force)
 
     def aimed(self, site: Site) -> Self:
-        """Choose a new column's first side: uphill if there is room, so that the site stays best."""
-        column = dot(self.factor, first_true(self.pending).astype(self.factor.dtype))
+        """Choose a column's first side: uphill if there is room, so that the site stays best."""
+        column = dot(self.factor, self._current.astype(self.factor.dtype))
         column = jnp.where(slope_along(self.reduced(site.point), column) < 0, -column, column)
         ahead, behind = (site.limits.room(site.point.x, way) for way in (column, -column))
-        column = jnp.where((ahead < 1) & (behind > ahead), -column, column)
-        return replace(
-            self, direction=jnp.where(jnp.any(self.direction != 0), self.direction, column)
-        )
+        turns = ((ahead < 1) & (behind > ahead)) | ~self._can_move(site, column)
+        column = jnp.where(turns & self._can_move(site, -column), -column, column)
+        is_chosen = jnp.any(self.direction != 0)
+        return replace(self, direction=jnp.where(is_chosen, self.direction, column))
 
     def next_step(self, site: Site) -> Array:
         return self.line.length * self.direction
@@ -116,83 +130,22 @@ class DenseModel(Model):
         change = trial.grad - site.point.grad
         change = jnp.where(jnp.isfinite(change) & trial.is_usable(problem), change, 0)
         probe = self._probe(site, trial, step, change)
-        reading = line.read(probe)
+        reading, coupling = line.read(probe), self._coupling(probe, change)
 
-        # Zᵀy is the probe's coupling with each column. The finished ones explain part of s·y.
-        coupling, current = dot(change, self.factor), first_true(self.pending)
-        earlier = jnp.where(self.pending, 0, coupling)
-        later = jnp.where(self.pending & ~current, coupling, 0)
-        explained, least = dot(earlier, earlier), probe.aim / RISE_RANGE
-        pivot, follower = probe.curvature - explained, dot(self.factor, earlier)
-
-        is_lower = reading.is_lower
-        is_stale = (explained > constants.EXPLAINED_SHARE * probe.curvature) & (explained > least)
+        # A probe may only show how to make the same measurement better.
         is_bent = site.limits.room(site.point.x, self.direction) < line.length
-        # A limit may have stopped all of the probe that was new.
-        is_blocked = is_stale & is_bent & (pivot >= -least) & ~is_lower
-        may_correct = (self.corrections < constants.MOST_CORRECTIONS) & ~is_blocked & ~is_lower
-        corrects = may_correct & is_stale
-        # A direction with no curvature of its own, but coupled to another, makes a saddle like x y.
-        is_coupled = largest(later) > RISE_RANGE * jnp.maximum(jnp.abs(probe.curvature), least)
-        mixes = may_correct & is_coupled & ~is_stale & ~reading.is_parabola & (line.probes == 0)
-        mixes &= ~line.is_second_side
-        noise = self._noise_shown(problem, probe)
-        is_noisy = (noise > probe.noise) & ~line.is_spent
-        stands = ~(corrects | mixes | is_noisy | is_blocked)
-
-        is_parabola, has_risen = stands & reading.is_parabola, stands & reading.is_final
-        is_level = is_blocked | (stands & line.is_level_to_the_end(probe, reading, problem.eps))
-        # Where only the slope shows, the least curvature that could hide makes the step long.
-        is_slope = has_risen & (jnp.abs(probe.curvature) < least) & (probe.slope > probe.aim / 2)
-        turned = line.turned(probe, has_risen)
-        has_other_side = is_bent | (site.limits.room(site.point.x, -self.direction) > 0)
-        turns = (has_risen | is_level) & ~is_slope & ~line.is_second_side & has_other_side
-        ends = (is_parabola | has_risen | is_level) & ~turns
-
-        model = when(
-            is_parabola | (has_risen & (line.risen == jnp.inf)),
-            lambda model: model._with_column(
-                site, step - follower, change, later, jnp.maximum(jnp.abs(pivot), least)
-            ),
+        direction, is_corrected = self._corrected(probe, reading, coupling, step, is_bent)
+        noise = line.noise_shown(probe, problem.eps)
+        is_noisy = noise > probe.noise
+        again = replace(
             self,
-        )
-        is_flat = ends & ~is_parabola & (turned.risen == jnp.inf)
-        findings = self._examined(
-            model.findings, probe, turned, has_risen & ~is_slope, is_level, ends
-        )
-        findings = replace(
-            findings,
-            noise=jnp.where(is_noisy, noise, findings.noise),
-            reach=jnp.where(
-                is_parabola | has_risen,
-                jnp.minimum(findings.reach, jnp.maximum(jnp.abs(pivot), least) / 2),
-                findings.reach,
-            ),
-        )
-
-        # Against negative curvature, the earlier directions move only as far as the probe itself.
-        share = jnp.minimum(jnp.sqrt(jnp.maximum(probe.curvature, probe.aim) / explained), 1)
-        partner = jnp.where(first_true(jnp.abs(later) == largest(later)), jnp.sign(later), 0)
-        direction = first_of(
-            (ends, 0),
-            (turns, -self.direction),
-            (corrects, (step - share * follower) / line.length),
-            (mixes, self.direction - dot(self.factor, partner)),
-            otherwise=self.direction,
-        )
-        fresh = Line.start(line.length)
-        line = select(stands, line.resized(probe, reading, problem.eps), line)
-        line = select(is_noisy, replace(fresh, probes=line.probes + 1), line)
-        model = replace(
-            model,
-            findings=findings,
-            factor=jnp.where(is_flat & current[None], 0, model.factor),
-            pending=self.pending & ~(ends & current),
+            findings=replace(self.findings, noise=jnp.where(is_noisy, noise, self.findings.noise)),
             direction=direction,
-            corrections=jnp.where(ends, 0, self.corrections + (corrects | mixes).astype(jnp.int32)),
-            line=select(ends, fresh, select(turns, turned, line)),
+            corrections=self.corrections + is_corrected.astype(jnp.int32),
+            line=select(is_noisy, replace(Line.start(noise), probes=line.probes + 1), line),
         )
-        return model, is_lower & ~is_noisy
+        onward = self._concluding(site, probe, reading, coupling, step, change)
+        return select(is_corrected | is_noisy, again, onward), reading.is_lower & ~is_noisy
 
     def predict(self, site: Site) -> Prediction:
         problem, x = site.problem, site.point.x
@@ -235,10 +188,10 @@ class DenseModel(Model):
         noise = value_noise(problem, point, self.findings.noise)
         further = misfit_noise(point.value, rounding)
         aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE * further
-        aim += constants.ROUNDING_RISE * rounding + float(jnp.finfo(aim.dtype).tiny) / eps**2
+        aim += constants.ROUNDING_RISE * rounding
         stiffness = dot(jnp.abs(step), jnp.sqrt(self.squares))
         slope_error = stiffness * (eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding))
-        far_slope = slope_along(self.reduced(trial), step)
+        slope = slope_along(self.reduced(point), step)
         return Probe(
             length=first_of(
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
@@ -246,53 +199,116 @@ class DenseModel(Model):
             ),
             is_usable=trial.is_usable(problem) & jnp.isfinite(aim + curvature),
             rise=trial.value - point.value,
-            slope=slope_along(self.reduced(point), step),
+            slope=slope,
             curvature=curvature,
-            is_level=jnp.abs(far_slope) <= NOISE_MARGIN * slope_error,
+            slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)),
             noise=noise + further,
             aim=aim,
         )
 
-    def _noise_shown(self, problem: Problem, probe: Probe) -> Array:
-        """Over a very short probe, a change that no convex function could make is noise."""
-        is_short = self.line.length * problem.eps**constants.PROBE_POWER <= problem.eps**0.5
-        excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
-        return jnp.where(probe.is_usable & is_short & (self.line.short == 0), excess, 0)
+    @property
+    def _current(self) -> Array:
+        return first_true(self.pending)
 
-    def _with_column(
-        self, site: Site, column: Array, change: Array, later: Array, pivot: Array
+    def _can_move(self, site: Site, direction: Array) -> Array:
+        """Whether the bounds let the column's own variable go this way."""
+        return ~jnp.any(self._current & site.problem.blocks(site.point.x, direction))
+
+    def _coupling(self, probe: Probe, change: Array) -> _Coupling:
+        products = dot(change, self.factor)
+        earlier = jnp.where(self.pending, 0, products)
+        later = jnp.where(self.pending & ~self._current, products, 0)
+        return _Coupling(dot(earlier, earlier), dot(self.factor, earlier), later)
+
+    def _corrected(
+        self, probe: Probe, reading: Reading, coupling: _Coupling, step: Array, is_bent: Array
+    ) -> tuple[Array, Array]:
+        """A better direction for the column in hand, and whether there is one."""
+        line, explained, curvature = self.line, coupling.explained, probe.curvature
+        is_telling = reading.is_parabola | reading.is_final | reading.is_faint
+        may_correct = is_telling & (self.corrections < constants.MOST_CORRECTIONS)
+        # A limit would bend the probe in the same way again, unless the curvature is negative.
+        share = jnp.where(is_bent, 1 + constants.QUADRATIC_ERROR, constants.EXPLAINED_SHARE)
+        is_stale = (explained > share * curvature) & (explained > probe.least)
+        # Against negative curvature, the earlier directions move only as far as the probe itself.
+        weight = jnp.minimum(jnp.sqrt(jnp.maximum(curvature, probe.aim) / explained), 1)
+        conjugate = (step - weight * coupling.follower) / line.length
+
+        # A direction with no curvature of its own, but coupled to another, makes a saddle like x y.
+        cross = largest(coupling.later)
+        is_coupled = cross > RISE_RANGE * jnp.maximum(jnp.abs(curvature), probe.least)
+        is_coupled &= ~reading.is_parabola & ~line.is_second_side & (self.corrections == 0)
+        is_coupled &= line.short == 0
+        partner = jnp.where(first_true(jnp.abs(coupling.later) == cross), coupling.later, 0)
+        mixed = self.direction - dot(self.factor, jnp.sign(partner))
+        direction = first_of(
+            (~may_correct, self.direction),
+            (is_stale, conjugate),
+            (is_coupled, mixed),
+            otherwise=self.direction,
+        )
+        return direction, may_correct & (is_stale | is_coupled)
+
+    def _concluding(
+        self,
+        site: Site,
+        probe: Probe,
+        reading: Reading,
+        coupling: _Coupling,
+        step: Array,
+        change: Array,
+    ) -> Self:
+        """Resize the probe, turn to the other side, or finish the column."""
+        line, eps, has_risen = self.line, site.problem.eps, reading.is_final
+        is_level = line.is_level_to_the_end(probe, reading, eps)
+        # Where only the slope shows, the least curvature that could hide makes the step long.
+        is_slope = has_risen & (jnp.abs(probe.curvature) < probe.least)
+        is_slope &= probe.slope > probe.least
+        turned = line.turned(probe, has_risen)
+        turns = (has_risen | is_level) & ~is_slope & ~line.is_second_side
+        turns &= self._can_move(site, -self.direction)
+        ends = (reading.is_parabola | has_risen | is_level) & ~turns
+
+        is_measured = reading.is_parabola | (has_risen & (line.risen == jnp.inf))
+        model = when(is_measured, lambda old: old._with(site, probe, coupling, step, change), self)
+        is_flat = ends & is_level & (turned.risen == jnp.inf)
+        is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
+        is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
+        is_kink = has_risen & ~is_slope & (probe.order < constants.KINK_ORDER)
+        is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
+        shares = jnp.abs(self.direction) / self.sizes
+        is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
+        findings = model.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
+        findings = findings.noting(is_walled, Cause.WALL)
+        line = select(turns, turned, line.resized(probe, reading, eps))
+        return replace(
+            model,
+            findings=replace(findings, no_effect=findings.no_effect | is_idle),
+            factor=jnp.where(is_flat & self._current[None], 0, model.factor),
+            pending=self.pending & ~(ends & self._current),
+            direction=first_of((ends, 0), (turns, -self.direction), otherwise=self.direction),
+            corrections=jnp.where(ends, 0, self.corrections),
+            line=select(ends, Line.start(line.length), line),
+        )
+
+    def _with(
+        self, site: Site, probe: Probe, coupling: _Coupling, step: Array, change: Array
     ) -> Self:
         """Give the column in hand unit curvature, and make the later ones conjugate to it."""
-        current, root = first_true(self.pending), jnp.sqrt(pivot)
-        weights = jnp.where(current, 1 / root, -later / pivot)
-        response = jnp.where(jnp.any(self.factor != 0, axis=1), change / root, 0)
+        pivot = jnp.abs(probe.curvature - coupling.explained)
+        pivot = jnp.maximum(pivot, jnp.maximum(probe.least, site.problem.eps * coupling.explained))
+        current = self._current
+        weights = jnp.where(current, 1 / jnp.sqrt(pivot), -coupling.later / pivot)
+        column = step - coupling.follower
+        response = change / jnp.sqrt(jnp.maximum(pivot, probe.curvature))
+        response = jnp.where(jnp.any(self.factor != 0, axis=1), response, 0)
         return replace(
             self,
+            findings=replace(self.findings, reach=jnp.minimum(self.findings.reach, pivot / 2)),
             factor=jnp.where(current[None], 0, self.factor) + jnp.outer(column, weights),
             squares=self.squares + response**2,
             along_x=self.along_x + dot(response, site.point.x) ** 2,
         )
-
-    def _examined(
-        self,
-        findings: Findings,
-        probe: Probe,
-        turned: Line,
-        has_risen: Array,
-        is_level: Array,
-        ends: Array,
-    ) -> Findings:
-        """Note the defect that the end of a side has shown, if any."""
-        is_edge = has_risen & ((probe.order > constants.EDGE_ORDER) | self.line.is_spent)
-        is_edge |= is_level & self.line.is_spent & (self.line.long < jnp.inf)
-        is_edge |= ends & (has_risen | is_level) & (turned.level > RISE_RANGE**2 * turned.risen)
-        is_kink = has_risen & (probe.order < constants.KINK_ORDER)
-        is_walled = ends & ~probe.is_usable & (turned.risen == jnp.inf) & (turned.level < 1)
-        shares = jnp.abs(self.direction) / self.sizes
-        is_idle = is_edge | (ends & is_level & (turned.risen == jnp.inf))
-        no_effect = findings.no_effect | (is_idle & (shares >= jnp.max(shares) / RISE_RANGE))
-        findings = findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
-        return replace(findings.noting(is_walled, Cause.WALL), no_effect=no_effect)
 
 
 def probe_sizes(site: Site, scales: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxbound._verify.constants import RUNAWAY
 
 def has_run_away(start: Start, best: Evaluation) -> Array:
     """Whether x or the value has grown beyond what any solution is likely to be."""
-    return (_growth(start, best) > RUNAWAY) | _is_overflowing(best)
+    return (_growth(start, best) > RUNAWAY[best.x.dtype.name]) | _is_overflowing(best)
 
 
 def is_unbounded(problem: Problem, start: Start, best: Evaluation) -> Array:

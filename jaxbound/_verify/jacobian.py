@@ -21,7 +21,7 @@ from jaxbound._verify.model import Site
 
 @record
 class JacobianModel(DenseModel):
-    """Its `reach` is zero while it rests on the Jacobian, since a new one is free."""
+    """Its `reach` is zero while it rests on the Jacobian, which costs nothing to renew."""
 
     def begin(self, site: Site, scales: Array) -> Self:
         problem, point = site.problem, site.point

@@ -25,7 +25,7 @@ class Probe(NamedTuple):
         rise: The change in the value.
         slope: g·s, at the site.
         curvature: s·y.
-        is_level: Whether the slope at the far end is no more than its rounding error.
+        slope_error: The rounding error in that, and in the `slope`.
         aim: The curvature that would be well above the noise.
     """
 
@@ -34,9 +34,14 @@ class Probe(NamedTuple):
     rise: Array
     slope: Array
     curvature: Array
-    is_level: Array
+    slope_error: Array
     noise: Array
     aim: Array
+
+    @property
+    def least(self) -> Array:
+        """The least curvature that counts as measured."""
+        return self.aim / RISE_RANGE
 
     @property
     def misfit(self) -> Array:
@@ -74,6 +79,7 @@ class Line:
         long: The least known to be too long, or infinity.
         risen: The least length at which the value rose on either side, or infinity.
         level: The greatest length at which a side ended with no response, or zero.
+        steepest: The most that a gradual rise could have, per length, given the faint probes.
     """
 
     length: Array
@@ -83,18 +89,37 @@ class Line:
     is_second_side: Array
     risen: Array
     level: Array
+    steepest: Array
 
     @staticmethod
     def start(like: Array) -> "Line":
         zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
-        return Line(zero + 1, zero, infinity, jnp.int32(0), jnp.bool_(False), infinity, zero)
+        none, no = jnp.int32(0), jnp.bool_(False)
+        return Line(zero + 1, zero, infinity, none, no, infinity, zero, infinity)
 
     @property
     def is_spent(self) -> Array:
         return self.probes >= constants.MOST_PROBES
 
+    @property
+    def is_one_sided(self) -> Array:
+        """Whether it rises on one side, and stays level far longer on the other."""
+        return self.level > RISE_RANGE**2 * self.risen
+
+    def noise_shown(self, probe: Probe, eps: float) -> Array:
+        """Over a very short probe, a change that no convex function could make is noise."""
+        is_short = (self._relative_length(eps) <= eps**0.5) & (self.short == 0) & ~self.is_spent
+        excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
+        return jnp.where(probe.is_usable & is_short, excess, 0)
+
+    def has_met_edge(self, probe: Probe, has_risen: Array, is_level: Array) -> Array:
+        """Whether the side has ended where the value changes abruptly, after a level stretch."""
+        is_abrupt = _root(probe.rise) > self.steepest * probe.length
+        is_jump = self.is_spent & (has_risen | (is_level & (self.long < jnp.inf)))
+        return (has_risen & is_abrupt) | is_jump
+
     def read(self, probe: Probe) -> Reading:
-        least = probe.aim / RISE_RANGE
+        least = probe.least
         # Cancellation can round a small rise away altogether, and leave the slopes right.
         is_rounded_away = (probe.rise == 0) & (self.short == 0)
         allowed = constants.QUADRATIC_ERROR * jnp.abs(probe.curvature) + probe.noise
@@ -111,7 +136,8 @@ class Line:
 
     def is_level_to_the_end(self, probe: Probe, reading: Reading, eps: float) -> Array:
         """Whether this side has met a limit, a wall of NaN or the horizon, without a response."""
-        is_far = probe.is_level & (self._relative_length(eps) >= constants.FARTHEST)
+        has_no_slope = jnp.abs(probe.slope + probe.curvature) <= probe.slope_error
+        is_far = has_no_slope & (self._relative_length(eps) >= constants.FARTHEST)
         is_at_limit = probe.length < self.length / 2
         is_at_wall = ~probe.is_usable & (self.length <= SLOW_GROWTH * self.short)
         is_stuck = self.is_spent & (reading.is_faint | ~probe.is_usable)
@@ -135,7 +161,16 @@ class Line:
             (probe.is_usable, length * shrinkage),
             otherwise=length / FAST_GROWTH,
         )
-        return replace(self, length=length, short=short, long=long, probes=self.probes + 1)
+        tiny = jnp.finfo(length.dtype).tiny
+        steepness = _root(jnp.abs(probe.curvature) + probe.slope_error + tiny) / probe.length
+        return replace(
+            self,
+            length=length,
+            short=short,
+            long=long,
+            probes=self.probes + 1,
+            steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
+        )
 
     def turned(self, probe: Probe, has_risen: Array) -> "Line":
         """With the outcome of this side noted, and the other one begun."""
@@ -151,3 +186,8 @@ class Line:
 
     def _relative_length(self, eps: float) -> Array:
         return self.length * eps**constants.PROBE_POWER
+
+
+def _root(rise: Array) -> Array:
+    """The sixteenth. A rise that is more sudden than that power of the length is an edge."""
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(rise))))
