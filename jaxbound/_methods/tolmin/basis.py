@@ -106,8 +106,14 @@ class Basis:
         return dot(self.factor, dot(self.duals, jnp.where(self.active, changes, 0)))
 
     def restore(self, limits: Limits, gaps: Gaps, x: Array) -> Array:
-        """`x` moved onto the active limits."""
-        moved = limits.move(x, self.shift(self.side * gaps.towards(self.side)))
+        """`x` moved onto the active limits.
+
+        A gap that is mere rounding is left, since closing it would disturb rows with smaller terms.
+        """
+        changes = jnp.where(gaps.is_off(self.side), self.side * gaps.towards(self.side), 0)
+        # Near the origin the changes are tiny, and must not underflow on their way through Z.
+        peak = largest(changes)
+        moved = limits.move(x, peak * self.shift(ratio(changes, peak)))
         bound = limits.of_bounds(jnp.where(self.side > 0, limits.upper, limits.lower))
         return jnp.where(limits.of_bounds(self.active), bound, moved)
 

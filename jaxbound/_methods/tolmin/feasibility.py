@@ -9,11 +9,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbound._core.records import first_of, record, when
-from jaxbound._linalg.products import dot
+from jaxbound._core.records import first_of, record, select, when
+from jaxbound._linalg.products import dot, largest
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.direction import Subproblem
-from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, present_reach
+from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, row_error
 
 EQUALITIES, BOUNDS, INEQUALITIES = range(3)
 
@@ -24,7 +24,8 @@ class Feasibility:
 
     Attributes:
         stage: The last kind of limit that has been taken into account.
-        excused: Limits that cannot be met, but only because of rounding.
+        excused: For a limit that only rounding keeps from being met, the size of x when that
+            was shown, else zero. The excuse lapses when x shrinks.
         conflict: Limits that no point satisfies together. Empty unless that has been shown.
     """
 
@@ -36,30 +37,48 @@ class Feasibility:
     is_feasible: Array
     passes: Array
 
+    @staticmethod
+    def start(x: Array, basis: Basis) -> "Feasibility":
+        excused, conflict = jnp.zeros_like(basis.side), jnp.zeros_like(basis.active)
+        stage, passes = jnp.int32(EQUALITIES), jnp.int32(0)
+        return Feasibility(x, basis, stage, excused, conflict, jnp.bool_(False), passes)
 
-def find_feasible(limits: Limits, basis: Basis, x: Array, sizes: Array) -> Feasibility:
-    """Start from `x`, with the equalities active in `basis`."""
+
+def find_feasible(limits: Limits, x: Array, side: Array, sizes: Array) -> Feasibility:
+    """Move `x` onto the equalities and the limits in `side`, and then inside the others.
+
+    Steps are measured in `sizes`. Those come from the start, and can be so unequal that rounding
+    hides a way in. So a failure is tried again with equal sizes.
+    """
+    side = jnp.where(limits.lower == limits.upper, 1, side)
+
+    def attempt(carry: tuple[Feasibility, Array]) -> tuple[Feasibility, Array]:
+        old, count = carry
+        metric = jnp.where(count == 0, sizes, jnp.max(sizes))
+        new = _descend(limits, Feasibility.start(x, Basis.holding(limits, metric, side)), metric)
+        return select(new.is_feasible | ~jnp.any(old.conflict), new, old), count + 1
+
+    def goes_on(carry: tuple[Feasibility, Array]) -> Array:
+        return ~carry[0].is_feasible & (carry[1] < 2)
+
+    blank = Feasibility.start(x, Basis.of(limits, jnp.diag(sizes)))
+    return lax.while_loop(goes_on, attempt, (blank, jnp.int32(0)))[0]
+
+
+def _descend(limits: Limits, start: Feasibility, sizes: Array) -> Feasibility:
     kinds = first_of(
         (limits.lower == limits.upper, jnp.int32(EQUALITIES)),
         (limits.is_bound, jnp.int32(BOUNDS)),
         otherwise=jnp.int32(INEQUALITIES),
     )
 
-    def measure(x: Array) -> Gaps:
-        gaps = limits.gaps(x, present_reach(x, sizes))
-        return replace(gaps, rounding=cancellation(x) * gaps.scale)
-
-    def has_drifted(gaps: Gaps, basis: Basis, fraction: float) -> Array:
-        is_off = jnp.abs(gaps.towards(basis.side)) > fraction * gaps.rounding
-        return jnp.any(basis.active & is_off)
-
     def improve(search: Feasibility) -> Feasibility:
         basis, x = search.basis, search.x
-        gaps = measure(x)
-        x = jnp.where(has_drifted(gaps, basis, 1 / 4), basis.restore(limits, gaps, x), x)
-        gaps = measure(x)
-        drifted = has_drifted(gaps, basis, 1)
-        violated = gaps.is_violated & ~search.excused & ~drifted
+        x = basis.restore(limits, limits.gaps(x), x)
+        gaps = limits.gaps(x)
+        drifted = jnp.any(gaps.is_off(basis.side))
+        is_excused = (search.excused > 0) & (largest(x) >= search.excused / 2)
+        violated = gaps.is_violated & ~is_excused & ~drifted
         stage = jnp.maximum(search.stage, jnp.min(jnp.where(violated, kinds, INEQUALITIES)))
         search = replace(
             search,
@@ -79,14 +98,12 @@ def find_feasible(limits: Limits, basis: Basis, x: Array, sizes: Array) -> Feasi
         is_decided = search.is_feasible | jnp.any(search.conflict)
         return ~is_decided & (search.passes < 50 + 20 * limits.lower.size)
 
-    none = jnp.zeros_like(basis.active)
-    start = Feasibility(x, basis, jnp.int32(EQUALITIES), none, none, jnp.bool_(False), jnp.int32(0))
     return lax.while_loop(goes_on, improve, start)
 
 
 def boundary_normal(limits: Limits, x: Array, sizes: Array, is_first: Array) -> Array:
     """A gradient down which x leaves the limits that it is on."""
-    gaps = limits.gaps(x, present_reach(x, sizes))
+    gaps = limits.gaps(x)
     side = jnp.where(gaps.is_equality, 0, gaps.touched_side)
     # From a start that is on no limit, any direction will do.
     generic = jnp.cos(jnp.arange(x.size, dtype=x.dtype)) / sizes
@@ -113,7 +130,9 @@ def _reduce(
     )
     step, excess = direction.step, -gaps.towards(side)
     slopes = weights * limits.values(step)
-    flat = cancellation(step) * dot(jnp.abs(weights), limits.value_sizes(step))
+    # A step along active limits gains nothing if their rounding grows as fast as the sum falls.
+    doubt = cancellation(step) * jnp.abs(weights) + row_error(step) * jnp.abs(direction.multipliers)
+    flat = dot(doubt, limits.value_sizes(step))
     lowest = _lowest_kink(jnp.abs(weights) * jnp.where(violated, excess, 0), slopes, flat)
     length = jnp.minimum(lowest, jnp.min(limits.room(barriers, step, sizes, direction.followed)))
 
@@ -121,13 +140,13 @@ def _reduce(
     # side is not zero too (Farkas' lemma).
     proof = weights + jnp.where(direction.firm, direction.multipliers, 0)
     shortfall = -jnp.sum(jnp.where(proof == 0, 0, jnp.abs(proof) * gaps.towards(proof)))
-    is_real = shortfall > dot(jnp.abs(proof), gaps.rounding)
+    is_real = shortfall > dot(jnp.abs(proof), gaps.error)
     is_stuck = ~(length > 0)
     return replace(
         search,
         x=limits.move(search.x, length * step),
         basis=direction.basis,
-        excused=search.excused | (is_stuck & ~is_real & violated),
+        excused=jnp.where(is_stuck & ~is_real & violated, largest(search.x), search.excused),
         conflict=is_stuck & is_real & (proof != 0),
     )
 

@@ -19,12 +19,13 @@ from jaxbound._core.stopping import (
     has_run_away,
     measure_noise,
 )
-from jaxbound._linalg.products import dot, norm
+from jaxbound._linalg.products import dot, largest, norm
 from jaxbound._methods.sounding import Site, Sounding, finds_way_down
 from jaxbound._methods.survey import is_escape_over, probe_sizes
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.direction import Direction, Subproblem
-from jaxbound._methods.tolmin.limits import Gaps, Limits, present_reach, relative_size
+from jaxbound._methods.tolmin.feasibility import find_feasible
+from jaxbound._methods.tolmin.limits import Gaps, Limits, relative_size
 from jaxbound._methods.tolmin.search import Search, finite_gradient
 from jaxbound._methods.tolmin.state import (
     ESCAPING,
@@ -33,7 +34,9 @@ from jaxbound._methods.tolmin.state import (
     SEARCHING,
     SOUNDING,
     STARTING,
+    ExitCode,
     TolminState,
+    forget_distance,
 )
 
 # How many iterations in a row may show no progress.
@@ -141,13 +144,12 @@ class Iteration:
             ),
             phase=jnp.where(is_saddle, ESCAPING, state.phase),
             basis=basis.scaled(jnp.where(starting & state.is_guess, _first_scale(state, best), 1)),
-            reach=jnp.maximum(state.reach, jnp.abs(best.x)),
             arrival=jnp.where(searching & (search.is_blocked | ~ended), state.arrival, 0),
             restorations=jnp.where(stepped, 0, state.restorations + restoring.astype(jnp.int32)),
             is_guess=state.is_guess & ~lesson.is_valid,
             search=select(searching, search, replace(state.search, length=shorter)),
             review=review,
-            track=track.after(state.progress.iterations, best),
+            track=forget_distance(problem, track, best.x).after(state.progress.iterations, best),
         )
         needs_plan = starting | restoring | stepped | failed | escaped | measured
         needs_plan &= is_running(state.progress.status)
@@ -155,7 +157,7 @@ class Iteration:
 
     def _gaps(self, state: TolminState) -> Gaps:
         best = state.progress.best
-        gaps = self.limits.gaps(best.x, state.reach)
+        gaps = self.limits.gaps(best.x)
         # No other gain can pay for leaving a bound against an infinite slope.
         rows = jnp.zeros_like(self.limits.units, bool)
         pinned = jnp.concatenate([rows, ~jnp.isfinite(best.grad)])
@@ -239,14 +241,13 @@ class Iteration:
     ) -> TolminState:
         """Build Z afresh. Restore x to the active limits if it has drifted, or else probe."""
         problem, limits, best, old = self.problem, self.limits, state.progress.best, state.basis
-        reach = present_reach(best.x, state.track.typical)
-        strict = limits.gaps(best.x, reach)
+        strict = limits.gaps(best.x)
         # A limit that does not push is released, since the objective may curve down away from it.
         kept = gaps.is_equality | (old.active & direction.firm & gaps.is_near(old.side))
         allowed = jnp.where(limits.is_bound, 0, strict.rounding)
-        drifted = (kept & (jnp.abs(gaps.towards(gaps.nearer_side)) > allowed)) | strict.is_violated
+        drifted = kept & (jnp.abs(gaps.towards(gaps.nearer_side)) > allowed)
         restores = jnp.any(drifted) & (state.restorations < _MOST_RESTORATIONS)
-        side = jnp.where(kept | strict.is_violated, gaps.nearer_side, 0)
+        side = jnp.where(kept, gaps.nearer_side, 0)
         # If such limits blocked the last probes, the directions along them all are probed now.
         is_retry = state.review.is_repeat(problem, state.track, best, noise)
         is_retry &= ~state.review.is_complete
@@ -266,7 +267,6 @@ class Iteration:
             state.with_progress(status=status_of()),
             phase=jnp.where(restores, jnp.int32(RESTORING), jnp.int32(PROBING)),
             basis=basis,
-            reach=reach,
             search=state.search.aimed(best, shift, jnp.ones_like(best.value)),
             review=state.review.begin(basis, sizes),
         )
@@ -318,15 +318,41 @@ class Iteration:
             partial(final_status, problem, state.track, _along_limits(state, best)),
             state.progress.status,
         )
-        # Limits that are nearly dependent can defeat the factorisation, and then be crossed.
-        has_strayed = jnp.any(
-            jnp.minimum(gaps.below, gaps.above) < -(problem.eps**0.5) * gaps.scale
-        )
-        status = status_of(
-            (has_strayed & (status == int(Status.CONVERGED)), Status.STALLED), otherwise=status
-        )
-        query = jnp.where(jnp.all(jnp.isfinite(query)), query, best.x)
-        return state.with_progress(query=query, status=status)
+        query = jnp.where(is_running(status) & jnp.all(jnp.isfinite(query)), query, best.x)
+        return self._keep_feasible(state.with_progress(query=query, status=status), gaps)
+
+    def _keep_feasible(self, state: TolminState, gaps: Gaps) -> TolminState:
+        """Powell's restoration, made before a point is evaluated so that it costs no evaluation.
+
+        A step has the rounding errors of its origin, too large for an end much nearer zero.
+        The last query is the answer, which may prove rows inconsistent that rounding had excused.
+        """
+        limits, query, status = self.limits, state.progress.query, state.progress.status
+        held = jnp.where(gaps.is_near(state.basis.side), state.basis.side, 0)
+        ahead = limits.gaps(query)
+        has_left = (held != 0) & ~ahead.is_near(held)
+        has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+
+        def restore(state: TolminState) -> TolminState:
+            found = find_feasible(limits, query, held, limits.balance(query, _sizes(state)))
+            is_infeasible = has_ended & jnp.any(found.conflict)
+            # Limits that are nearly dependent can defeat the factorisation, and then be crossed.
+            is_far = largest(found.x - query) > self.problem.eps**0.5 * largest(query)
+            verdict = status_of(
+                (is_infeasible, Status.INFEASIBLE),
+                (has_ended & (is_far | ~found.is_feasible), Status.STALLED),
+                otherwise=status,
+            )
+            restored = jnp.where(found.is_feasible, self.problem.clip(found.x), query)
+            finding = found.stage + int(ExitCode.EQUALITIES_CONFLICT)
+            return replace(
+                state.with_progress(query=restored, status=verdict),
+                finding=jnp.where(is_infeasible, finding, state.finding),
+                conflict=found.conflict & is_infeasible,
+            )
+
+        is_due = jnp.any(ahead.is_violated | has_left) & (is_running(status) | has_ended)
+        return when(is_due, restore, state)
 
 
 def _sizes(state: TolminState) -> Array:

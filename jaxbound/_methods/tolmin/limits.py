@@ -1,16 +1,28 @@
 """Rows and bounds as one list of two-sided limits, and a point's distances from them."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.problem import Problem, Rows
 from jaxbound._core.records import record
-from jaxbound._linalg.products import dot, largest
+from jaxbound._linalg.products import dot, largest, ratio
 
 
 def cancellation(like: Array) -> float:
     """A sum counts as zero if it is at most this fraction of the sum of its terms' sizes."""
     return 32 * float(jnp.finfo(like.dtype).eps)
+
+
+def row_error(x: Array) -> float:
+    """The error of a row's value at `x`, as a fraction of the sum of its terms' sizes.
+
+    The row, its limit and x are each rounded, the first two again when scaled, and the errors of
+    the sum add up like a random walk. This is much less than `cancellation`, which must also cover
+    what a factorisation accumulates.
+    """
+    return (2.5 + math.sqrt(x.size) / 2) * float(jnp.finfo(x.dtype).eps)
 
 
 def relative_size(step: Array, sizes: Array) -> Array:
@@ -26,6 +38,7 @@ class Gaps:
     Attributes:
         scale: What a gap is compared with.
         rounding: The largest gap that counts as none.
+        error: The largest violation that rounding explains.
         is_equality: The limits that may not be left in either direction.
     """
 
@@ -33,6 +46,7 @@ class Gaps:
     above: Array
     scale: Array
     rounding: Array
+    error: Array
     is_equality: Array
 
     def towards(self, side: Array) -> Array:
@@ -53,7 +67,11 @@ class Gaps:
 
     @property
     def is_violated(self) -> Array:
-        return jnp.minimum(self.below, self.above) < -self.rounding
+        return jnp.minimum(self.below, self.above) < -self.error
+
+    def is_off(self, side: Array) -> Array:
+        """The limits in `side` whose gap, of either sign, is more than rounding explains."""
+        return (side != 0) & (jnp.abs(self.towards(side)) > self.error)
 
 
 @record
@@ -114,13 +132,22 @@ class Limits:
         sizes = jnp.abs(weights)
         return dot(self.of_rows(sizes), jnp.abs(self.matrix)) + self.of_bounds(sizes)
 
-    def gaps(self, x: Array, reach: Array) -> Gaps:
-        """The gaps at `x`, whose errors date from when the variables had the sizes `reach`."""
-        values, scale = self.values(x), self.value_sizes(reach)
-        # A bound is reached exactly, so no old error blurs it.
+    def gaps(self, x: Array) -> Gaps:
+        """The gaps at `x`. Their rounding depends on `x` and the rows alone, never on the path."""
+        values, scale = self.values(x), self.value_sizes(self._rounding_sizes(x))
+        # A bound is reached exactly, so no other variable's error counts for it.
         rounding = cancellation(x) * jnp.where(self.is_bound, jnp.abs(values), scale)
-        is_equality = self.lower == self.upper
-        return Gaps(values - self.lower, self.upper - values, scale, rounding, is_equality)
+        below, above = values - self.lower, self.upper - values
+        return Gaps(below, above, scale, rounding, row_error(x) * scale, self.lower == self.upper)
+
+    def _rounding_sizes(self, x: Array) -> Array:
+        """|x|, but for a variable near zero, the correction that a row's rounding asks of it."""
+        precision, entries = jnp.finfo(x.dtype), jnp.abs(self.matrix)
+        terms = self.of_rows(self.value_sizes(x))
+        rivals = jnp.max(ratio(terms[:, None], entries), axis=0, initial=0, where=entries > 0)
+        least = float(precision.eps) * jnp.minimum(rivals, largest(x))
+        underflow = float(precision.tiny / precision.eps**2)
+        return jnp.maximum(jnp.abs(x), jnp.maximum(least, underflow))
 
     def room(self, gaps: Gaps, step: Array, sizes: Array, ignored: Array) -> Array:
         """For each limit, the multiple of `step` that reaches it."""
@@ -140,10 +167,13 @@ class Limits:
         return side / jnp.where(scale > 0, scale, 1)
 
     def move(self, x: Array, step: Array) -> Array:
-        """`x + step`, with each variable that arrives at a bound exactly on it."""
+        """`x + step`, with each variable that arrives at zero or a bound exactly there.
+
+        Rows that meet at zero have no terms there, and so no rounding to hide a remainder in.
+        """
         moved = x + step
         rounding = cancellation(x) * (jnp.abs(step) + jnp.abs(x) / 16)
-        for bound in (self.of_bounds(self.lower), self.of_bounds(self.upper)):
+        for bound in (jnp.zeros_like(x), self.of_bounds(self.lower), self.of_bounds(self.upper)):
             moved = jnp.where((jnp.abs(moved - bound) <= rounding) & (step != 0), bound, moved)
         return moved
 
@@ -162,10 +192,3 @@ class Limits:
         wanted = self.sizes_that_matter(x)
         wanted = jnp.where(wanted < jnp.inf, jnp.minimum(wanted, jnp.max(sizes)), 0)
         return jnp.maximum(sizes, least * wanted)
-
-
-def present_reach(x: Array, sizes: Array) -> Array:
-    """The sizes against which rounding errors at `x` are judged, if no older ones are left."""
-    least = float(jnp.finfo(x.dtype).eps)
-    shrunk = jnp.minimum(sizes * jnp.minimum(largest(x / sizes), 1), largest(x))
-    return jnp.maximum(jnp.abs(x), jnp.maximum(shrunk, least * sizes))

@@ -25,7 +25,7 @@ from jaxbound._methods.sounding import Sounding
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.feasibility import boundary_normal, find_feasible
 from jaxbound._methods.tolmin.iteration import Iteration
-from jaxbound._methods.tolmin.limits import Limits, present_reach, relative_size
+from jaxbound._methods.tolmin.limits import Limits, relative_size
 from jaxbound._methods.tolmin.review import Review
 from jaxbound._methods.tolmin.search import Search
 from jaxbound._methods.tolmin.state import SEARCHING, STARTING, ExitCode, Patience, TolminState
@@ -95,7 +95,6 @@ class Tolmin(Method[TolminState]):
             multipliers=jnp.zeros_like(basis.side),
             tolerance=zero + _FIRST_TOLERANCE,
             arrival=basis.side,
-            reach=still,
             restorations=jnp.int32(0),
             is_guess=is_guess,
             search=Search.start(blank, still, still, still, zero, zero),
@@ -117,8 +116,7 @@ class Tolmin(Method[TolminState]):
         unlimited = replace(limits, lower=-absent, upper=absent)
         limits = select(is_valid, limits, unlimited)
         sizes = _first_sizes(problem, limits, x0)
-        equalities = Basis.holding(limits, sizes, (limits.lower == limits.upper).astype(x0.dtype))
-        found = find_feasible(limits, equalities, x0, sizes)
+        found = find_feasible(limits, x0, jnp.zeros_like(limits.lower), sizes)
         x = problem.clip(found.x)
         is_infeasible = jnp.any(found.conflict)
         status = status_of(
@@ -126,9 +124,11 @@ class Tolmin(Method[TolminState]):
             (is_infeasible, Status.INFEASIBLE),
             (~found.is_feasible, Status.STALLED),
         )
+        # Equalities are never released, so they fill the basis only if they leave no freedom.
+        is_determined = jnp.sum(found.basis.active & (limits.lower == limits.upper)) == x0.size
         finding = first_of(
             (is_infeasible, found.stage + int(ExitCode.EQUALITIES_CONFLICT)),
-            (~jnp.any(equalities.free), jnp.int32(ExitCode.DETERMINED)),
+            (is_determined, jnp.int32(ExitCode.DETERMINED)),
             otherwise=state.finding,
         )
         basis = found.basis
@@ -141,7 +141,6 @@ class Tolmin(Method[TolminState]):
         return replace(
             state.with_progress(query=x, best=start, status=status),
             basis=select(state.is_guess, basis, state.basis),
-            reach=present_reach(x, sizes),
             track=replace(Track.start(problem, start), typical=jnp.maximum(sizes, jnp.abs(x))),
             finding=finding,
             conflict=found.conflict,
@@ -192,7 +191,7 @@ class Tolmin(Method[TolminState]):
 
     def multipliers(self, problem: Problem, state: TolminState) -> Multipliers:
         limits, best = Limits.of(problem), state.progress.best
-        gaps = limits.gaps(best.x, state.reach)
+        gaps = limits.gaps(best.x)
         side = jnp.where(gaps.is_equality, jnp.where(state.multipliers > 0, 1, -1), 0)
         side = jnp.where(gaps.is_equality, side.astype(best.x.dtype), gaps.touched_side)
         rows = limits.of_rows(jnp.where(side * state.multipliers > 0, state.multipliers, 0))

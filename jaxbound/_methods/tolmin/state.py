@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.method import State
+from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
 from jaxbound._core.stopping import Track
+from jaxbound._linalg.products import largest
 from jaxbound._methods.sounding import Sounding
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.review import Review
@@ -31,6 +33,13 @@ class ExitCode(IntEnum):
     INEQUALITIES_CONFLICT = 7
     BUDGET = 8
     DETERMINED = 9
+
+
+def forget_distance(problem: Problem, track: Track, x: Array) -> Track:
+    """`track` with no size beyond those at `x`, since a distant start says nothing of them."""
+    most = jnp.maximum(largest(x), 1)
+    typical = jnp.minimum(track.typical, most) if problem.x_scale is None else track.typical
+    return replace(track, typical=typical, reach=jnp.minimum(track.reach, most))
 
 
 @record
@@ -63,8 +72,7 @@ class TolminState(State):
         multipliers: For the limits as `Limits` scales them.
         tolerance: Powell's TOL, the relative gap within which a limit is near.
         arrival: The side of the limit that the search would reach first.
-        reach: The variables' largest sizes since x was last restored to the active limits.
-        restorations: How often that has been done since the last step.
+        restorations: How often x has been moved onto the active limits since the last step.
         is_guess: Whether the scale of Z has yet to be learned.
         noise: The error in the values, as far as very short steps have shown it.
         finding: The exit code, if the feasibility phase has settled it.
@@ -76,7 +84,6 @@ class TolminState(State):
     multipliers: Array
     tolerance: Array
     arrival: Array
-    reach: Array
     restorations: Array
     is_guess: Array
     search: Search
