@@ -138,19 +138,24 @@ class Check:
         problem, point, model = site.problem, site.point, self.model
         stepping, zeroing = self.at(Stage.STEPPING), self.at(Stage.ZEROING)
         extending, is_usable = self.at(Stage.EXTENDING), trial.is_usable(problem)
-        search, accepted, failed = self.search.advance(
-            problem, model.reduced(point), model.reduced(trial), criterion.noise_of(site, model)
+        noise, origin, end = (
+            criterion.noise_of(site, model),
+            model.reduced(point),
+            model.reduced(trial),
         )
+        search, accepted, failed = self.search.advance(problem, origin, end, noise)
         gain = point.value - trial.value
         moved = jnp.where(stepping, accepted, is_usable & jnp.where(zeroing, gain >= 0, gain > 0))
 
-        predicted = -slope_along(model.reduced(point), self.search.direction) / 2
+        predicted = -slope_along(origin, self.search.direction) / 2
         # A parabola that ends at zero as predicted needs no new measurement there.
         is_as_predicted = jnp.abs(gain - predicted) <= constants.QUADRATIC_ERROR * gain
         is_zero = zeroing & is_as_predicted & (trial.value == 0)
         # What the rounding of x hid from the probes may show once x is much smaller.
         old, new = (criterion.rounding_effect(problem, model.diagonal, p.x) for p in (point, trial))
         is_near = model.outlasts(jnp.maximum(gain, predicted)) & (new >= old / constants.RISE_RANGE)
+        # A step that has left most of the slope shows that the model is too stiff.
+        is_near &= (gain <= noise) | (-slope_along(end, self.search.direction) < predicted)
         stays = moved & (is_near | is_zero) & site.limits.keeps_active_set(point, trial)
         meets_wall = stepping & ~is_usable & model.outlasts(self.search.length**2 * predicted)
         longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)

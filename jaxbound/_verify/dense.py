@@ -130,7 +130,8 @@ class DenseModel(Model):
         change = trial.grad - site.point.grad
         change = jnp.where(jnp.isfinite(change) & trial.is_usable(problem), change, 0)
         probe = self._probe(site, trial, step, change)
-        reading, coupling = line.read(probe), self._coupling(probe, change)
+        coupling = self._coupling(change)
+        reading = line.read(probe, coupling.explained)
 
         # A probe may only show how to make the same measurement better.
         is_bent = site.limits.room(site.point.x, self.direction) < line.length
@@ -142,7 +143,9 @@ class DenseModel(Model):
             findings=replace(self.findings, noise=jnp.where(is_noisy, noise, self.findings.noise)),
             direction=direction,
             corrections=self.corrections + is_corrected.astype(jnp.int32),
-            line=select(is_noisy, replace(Line.start(noise), probes=line.probes + 1), line),
+            line=select(
+                is_noisy, replace(Line.start(noise), probes=line.probes + 1), line.redirected()
+            ),
         )
         onward = self._concluding(site, probe, reading, coupling, step, change)
         return select(is_corrected | is_noisy, again, onward), reading.is_lower & ~is_noisy
@@ -214,7 +217,7 @@ class DenseModel(Model):
         """Whether the bounds let the column's own variable go this way."""
         return ~jnp.any(self._current & site.problem.blocks(site.point.x, direction))
 
-    def _coupling(self, probe: Probe, change: Array) -> _Coupling:
+    def _coupling(self, change: Array) -> _Coupling:
         products = dot(change, self.factor)
         earlier = jnp.where(self.pending, 0, products)
         later = jnp.where(self.pending & ~self._current, products, 0)
@@ -225,11 +228,13 @@ class DenseModel(Model):
     ) -> tuple[Array, Array]:
         """A better direction for the column in hand, and whether there is one."""
         line, explained, curvature = self.line, coupling.explained, probe.curvature
-        is_telling = reading.is_parabola | reading.is_final | reading.is_faint
-        may_correct = is_telling & (self.corrections < constants.MOST_CORRECTIONS)
+        may_correct = (
+            probe.is_usable & ~reading.is_lower & (self.corrections < constants.MOST_CORRECTIONS)
+        )
         # A limit would bend the probe in the same way again, unless the curvature is negative.
         share = jnp.where(is_bent, 1 + constants.QUADRATIC_ERROR, constants.EXPLAINED_SHARE)
         is_stale = (explained > share * curvature) & (explained > probe.least)
+        is_stale &= probe.fits_parabola(curvature)
         # Against negative curvature, the earlier directions move only as far as the probe itself.
         weight = jnp.minimum(jnp.sqrt(jnp.maximum(curvature, probe.aim) / explained), 1)
         conjugate = (step - weight * coupling.follower) / line.length
@@ -237,7 +242,9 @@ class DenseModel(Model):
         # A direction with no curvature of its own, but coupled to another, makes a saddle like x y.
         cross = largest(coupling.later)
         is_coupled = cross > RISE_RANGE * jnp.maximum(jnp.abs(curvature), probe.least)
-        is_coupled &= ~reading.is_parabola & ~line.is_second_side & (self.corrections == 0)
+        is_coupled &= (
+            (reading.is_final | reading.is_faint) & ~line.is_second_side & (self.corrections == 0)
+        )
         is_coupled &= line.short == 0
         partner = jnp.where(first_true(jnp.abs(coupling.later) == cross), coupling.later, 0)
         mixed = self.direction - dot(self.factor, jnp.sign(partner))
@@ -297,7 +304,9 @@ class DenseModel(Model):
         """Give the column in hand unit curvature, and make the later ones conjugate to it."""
         pivot = jnp.abs(probe.curvature - coupling.explained)
         pivot = jnp.maximum(pivot, jnp.maximum(probe.least, site.problem.eps * coupling.explained))
-        current = self._current
+        # On a bare slope, the Newton step becomes many times the probe.
+        bare = jnp.where(pivot <= probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH, 0)
+        pivot, current = jnp.maximum(pivot, bare), self._current
         weights = jnp.where(current, 1 / jnp.sqrt(pivot), -coupling.later / pivot)
         column = step - coupling.follower
         response = change / jnp.sqrt(jnp.maximum(pivot, probe.curvature))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.records import first_of, record, select
+from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.constants import FAST_GROWTH, RISE_RANGE, SLOW_GROWTH
 
@@ -41,12 +42,19 @@ class Probe(NamedTuple):
     @property
     def least(self) -> Array:
         """The least curvature that counts as measured."""
-        return self.aim / RISE_RANGE
+        return self.aim / RISE_RANGE + NOISE_MARGIN**2 * jnp.finfo(self.aim.dtype).eps * abs(
+            self.slope
+        )
 
     @property
     def misfit(self) -> Array:
         """The part of the rise that a parabola through the two slopes lacks."""
         return jnp.abs(self.rise - self.slope - self.curvature / 2)
+
+    def fits_parabola(self, curvature: Array) -> Array:
+        """Whether the misfit is small beside this `curvature`."""
+        rounding = NOISE_MARGIN**2 * jnp.finfo(curvature.dtype).eps * jnp.abs(self.rise)
+        return self.misfit <= constants.QUADRATIC_ERROR * jnp.abs(curvature) + self.noise + rounding
 
     @property
     def order(self) -> Array:
@@ -118,14 +126,15 @@ class Line:
         is_jump = self.is_spent & (has_risen | (is_level & (self.long < jnp.inf)))
         return (has_risen & is_abrupt) | is_jump
 
-    def read(self, probe: Probe) -> Reading:
+    def read(self, probe: Probe, explained: Array) -> Reading:
+        """Earlier directions have `explained` part of the curvature, so only the rest is news."""
         least = probe.least
         # Cancellation can round a small rise away altogether, and leave the slopes right.
         is_rounded_away = (probe.rise == 0) & (self.short == 0)
-        allowed = constants.QUADRATIC_ERROR * jnp.abs(probe.curvature) + probe.noise
+        fits = probe.fits_parabola(probe.curvature - explained)
         # A parabola would have shown in the probe that was too short.
         is_sudden = probe.curvature * (self.short / probe.length) ** 2 > RISE_RANGE * least
-        is_quadratic = ((probe.misfit <= allowed) | is_rounded_away) & ~is_sudden
+        is_quadratic = (fits | is_rounded_away) & ~is_sudden
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)
@@ -171,6 +180,11 @@ class Line:
             probes=self.probes + 1,
             steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
         )
+
+    def redirected(self) -> "Line":
+        """What it had learnt of the old direction does not hold for a corrected one."""
+        fresh = Line.start(self.length)
+        return replace(self, short=fresh.short, long=fresh.long, steepest=fresh.steepest)
 
     def turned(self, probe: Probe, has_risen: Array) -> "Line":
         """With the outcome of this side noted, and the other one begun."""
