@@ -17,6 +17,8 @@ CANCELLATION_ERROR = 1e-5
 # Probes.
 # The first is this long beside the variables, which balances truncation against rounding.
 PROBE_POWER = 1 / 3
+# Beside the variables, a probe this short is too short for anything but noise to show.
+NOISE_POWER = 3 / 4
 # A probe aims to raise the value by this many rounding errors of x: about ten units in the last place.
 ROUNDING_RISE = 128
 # A rise within this factor of the aim, either way, is taken as it is.

@@ -90,6 +90,8 @@ def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     """Whether the variables' effects cancel so nearly that their rounding moves the minimum."""
     problem, point = site.problem, site.point
     rounding = rounding_effect(problem, model.diagonal, point.x)
-    is_singular = largest(prediction.scales * jnp.sqrt(model.diagonal)) > problem.eps**-0.5
+    is_ill_conditioned = largest(prediction.scales * jnp.sqrt(model.diagonal)) > problem.eps**-0.5
     cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
-    return is_singular & cancels & (rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value))
+    is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
+    # Probes that must outgrow the rounding leave a curved valley, and cannot see it fall.
+    return is_ill_conditioned & cancels & (is_significant | model.findings.is_singular)

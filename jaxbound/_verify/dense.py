@@ -190,7 +190,7 @@ class DenseModel(Model):
         rounding = rounding_effect(problem, self.squares, extent) + own
         noise = value_noise(problem, point, self.findings.noise)
         further = misfit_noise(point.value, rounding)
-        aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE * further
+        aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE**2 * further
         aim += constants.ROUNDING_RISE * rounding
         stiffness = dot(jnp.abs(step), jnp.sqrt(self.squares))
         slope_error = stiffness * (eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding))
@@ -234,7 +234,7 @@ class DenseModel(Model):
         # A limit would bend the probe in the same way again, unless the curvature is negative.
         share = jnp.where(is_bent, 1 + constants.QUADRATIC_ERROR, constants.EXPLAINED_SHARE)
         is_stale = (explained > share * curvature) & (explained > probe.least)
-        is_stale &= probe.fits_parabola(curvature)
+        is_stale &= line.is_quadratic(probe, curvature)
         # Against negative curvature, the earlier directions move only as far as the probe itself.
         weight = jnp.minimum(jnp.sqrt(jnp.maximum(curvature, probe.aim) / explained), 1)
         conjugate = (step - weight * coupling.follower) / line.length
@@ -281,7 +281,7 @@ class DenseModel(Model):
         is_flat = ends & is_level & (turned.risen == jnp.inf)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
-        is_kink = has_risen & ~is_slope & (probe.order < constants.KINK_ORDER)
+        is_kink = has_risen & ~is_slope & probe.shows_kink
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         shares = jnp.abs(self.direction) / self.sizes
         is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
@@ -290,7 +290,11 @@ class DenseModel(Model):
         line = select(turns, turned, line.resized(probe, reading, eps))
         return replace(
             model,
-            findings=replace(findings, no_effect=findings.no_effect | is_idle),
+            findings=replace(
+                findings,
+                no_effect=findings.no_effect | is_idle,
+                is_singular=findings.is_singular | (has_risen & ~is_slope),
+            ),
             factor=jnp.where(is_flat & self._current[None], 0, model.factor),
             pending=self.pending & ~(ends & self._current),
             direction=first_of((ends, 0), (turns, -self.direction), otherwise=self.direction),

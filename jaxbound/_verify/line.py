@@ -51,15 +51,11 @@ class Probe(NamedTuple):
         """The part of the rise that a parabola through the two slopes lacks."""
         return jnp.abs(self.rise - self.slope - self.curvature / 2)
 
-    def fits_parabola(self, curvature: Array) -> Array:
-        """Whether the misfit is small beside this `curvature`."""
-        rounding = NOISE_MARGIN**2 * jnp.finfo(curvature.dtype).eps * jnp.abs(self.rise)
-        return self.misfit <= constants.QUADRATIC_ERROR * jnp.abs(curvature) + self.noise + rounding
-
     @property
-    def order(self) -> Array:
-        """p, if the objective leaves its tangent like the power p of the length."""
-        return self.curvature / (self.rise - self.slope)
+    def shows_kink(self) -> Array:
+        """Whether the objective leaves its tangent like the first power of the length."""
+        order = self.curvature / (self.rise - self.slope)
+        return (order > 1 - constants.QUADRATIC_ERROR) & (order < constants.KINK_ORDER)
 
 
 class Reading(NamedTuple):
@@ -116,7 +112,11 @@ class Line:
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         """Over a very short probe, a change that no convex function could make is noise."""
-        is_short = (self._relative_length(eps) <= eps**0.5) & (self.short == 0) & ~self.is_spent
+        is_short = (
+            (self._relative_length(eps) <= eps**constants.NOISE_POWER)
+            & (self.short == 0)
+            & ~self.is_spent
+        )
         excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
         return jnp.where(probe.is_usable & is_short, excess, 0)
 
@@ -126,15 +126,20 @@ class Line:
         is_jump = self.is_spent & (has_risen | (is_level & (self.long < jnp.inf)))
         return (has_risen & is_abrupt) | is_jump
 
-    def read(self, probe: Probe, explained: Array) -> Reading:
-        """Earlier directions have `explained` part of the curvature, so only the rest is news."""
-        least = probe.least
+    def is_quadratic(self, probe: Probe, curvature: Array) -> Array:
+        """Whether the probe's misfit is small beside this `curvature`."""
+        rounding = NOISE_MARGIN**2 * jnp.finfo(curvature.dtype).eps * jnp.abs(probe.rise)
+        allowed = constants.QUADRATIC_ERROR * jnp.abs(curvature) + probe.noise + rounding
         # Cancellation can round a small rise away altogether, and leave the slopes right.
         is_rounded_away = (probe.rise == 0) & (self.short == 0)
-        fits = probe.fits_parabola(probe.curvature - explained)
         # A parabola would have shown in the probe that was too short.
-        is_sudden = probe.curvature * (self.short / probe.length) ** 2 > RISE_RANGE * least
-        is_quadratic = (fits | is_rounded_away) & ~is_sudden
+        is_sudden = probe.curvature * (self.short / probe.length) ** 2 > probe.aim
+        return ((probe.misfit <= allowed) | is_rounded_away) & ~is_sudden
+
+    def read(self, probe: Probe, explained: Array) -> Reading:
+        """Earlier directions have `explained` part of the curvature, so only the rest is news."""
+        least, whole = probe.least, probe.curvature
+        is_quadratic = self.is_quadratic(probe, jnp.minimum(abs(whole - explained), abs(whole)))
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)

@@ -38,17 +38,20 @@ class Findings:
         reach: The model holds for steps that change the value by less than this.
         defect: The `Cause`, if any, for which the model is no evidence of a minimum.
         no_effect: The variables along which the value stayed level.
+        is_singular: Whether it rose along some direction, but not as a parabola.
     """
 
     noise: Array
     reach: Array
     defect: Array
     no_effect: Array
+    is_singular: Array
 
     @staticmethod
     def none(point: Evaluation) -> "Findings":
         zero = jnp.zeros_like(point.value)
-        return Findings(zero, zero + jnp.inf, jnp.int32(Cause.NONE), jnp.zeros_like(point.x, bool))
+        nowhere = jnp.zeros_like(point.x, bool)
+        return Findings(zero, zero + jnp.inf, jnp.int32(Cause.NONE), nowhere, jnp.bool_(False))
 
     def noting(self, condition: Array, cause: Cause) -> "Findings":
         """Of several defects, the one with the highest number stands."""

@@ -13,6 +13,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, record, select, when
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import norm, ratio
+from jaxbound._linalg.triangular import upper
 from jaxbound._methods.levenberg_marquardt.damping import INITIAL_DAMPING, Damping, relative_scale
 from jaxbound._methods.levenberg_marquardt.step import (
     Model,
@@ -30,6 +31,8 @@ _SLOW = 10
 _MOST_CORRECTIONS = 2
 # Below this relative offset the residual is mostly noise, and its curvature worth a secant.
 _NEAR = 0.1
+# A variable and its column of J must not both change by this factor in one step.
+_WILD = 100
 
 
 @record
@@ -57,12 +60,14 @@ class _Trial(NamedTuple):
     Attributes:
         gain: The actual decrease over the predicted.
         is_noisy: The step was too short for the values to judge it.
+        is_wild: The variables that it threw far beyond the range of their derivatives.
         needs_correction: It was rejected, but the next step starts from it all the same.
     """
 
     accepted: Array
     gain: Array
     is_noisy: Array
+    is_wild: Array
     needs_correction: Array
 
 
@@ -140,11 +145,25 @@ def _gain_ratio(problem: Problem, state: MarquardtState, trial: Evaluation) -> _
     decrease = progress.best.value - trial.value
     is_noisy = (jnp.abs(decrease) <= noise) & (state.predicted <= noise) & progress.has_started
     decrease = jnp.where(is_noisy, slope_decrease(progress.best, trial), decrease)
+    is_wild = _is_wild(problem, state, trial) & progress.has_started
+    usable &= ~jnp.any(is_wild)
     accepted = ~progress.has_started | (usable & (decrease > 0))
     # A long step leaves a curved valley, but its own Jacobian shows the way back to the floor.
     can_correct = usable & ~is_noisy & (state.corrections < _MOST_CORRECTIONS)
     needs_correction = (progress.iterations >= _SLOW) & can_correct & ~accepted
-    return _Trial(accepted, decrease / state.predicted, is_noisy, needs_correction)
+    return _Trial(accepted, decrease / state.predicted, is_noisy, is_wild, needs_correction)
+
+
+def _is_wild(problem: Problem, state: MarquardtState, trial: Evaluation) -> Array:
+    """A variable of little effect gets a vast step, which the others' gain would get accepted.
+
+    That is right only if it enters linearly, so that its column of J is still the same.
+    """
+    assert trial.gauss_newton is not None
+    x = state.progress.best.x
+    change = norm(upper(trial.gauss_newton).T) / state.damping.scale
+    is_linear = (change < _WILD) & (_WILD * change > 1)
+    return (jnp.abs(trial.x - x) > _WILD * problem.magnitudes(x)) & ~is_linear
 
 
 def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model: Model) -> Damping:
@@ -152,7 +171,11 @@ def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model:
     scale = jnp.where(is_slow, relative_scale(model.x, model.lengths), model.lengths)
     adapted = old.adapt(problem, scale, seen.accepted, seen.gain)
     adapted = replace(adapted, size=jnp.where(state.progress.has_started, adapted.size, old.size))
-    return select(seen.needs_correction, old, adapted)
+    # A wild variable is held back from then on, as if its own size could remove the residual.
+    restraint = jnp.sqrt(2 * state.progress.best.value) / problem.magnitudes(model.x)
+    restraint = jnp.maximum(restraint, _WILD * old.scale)
+    restrained = replace(old, scale=jnp.where(seen.is_wild, restraint, old.scale))
+    return select(seen.needs_correction | jnp.any(seen.is_wild), restrained, adapted)
 
 
 def _test_offset(
