@@ -44,4 +44,4 @@ LEAST_SINE = 30
 # The size up to which the Hessian is measured whole, for a method that has no matrix of its own.
 LARGEST_DENSE = 100
 # A solve has run away once x is this many times the size of its start, or of 1.
-RUNAWAY = {"float32": 1e20, "float64": 1e30}
+RUNAWAY = {"float32": 1e20, "float64": 1e50}

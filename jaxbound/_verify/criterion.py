@@ -6,11 +6,10 @@ Nothing here knows the start, or how the solve came to the point.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of
 from jaxbound._core.status import Cause
-from jaxbound._linalg.products import dot, largest
+from jaxbound._linalg.products import largest
 from jaxbound._methods.stopping import NOISE_MARGIN, Prediction
 from jaxbound._verify import constants
 from jaxbound._verify.model import Model, Site
@@ -26,13 +25,11 @@ def rounding_effect(problem: Problem, diagonal: Array, x: Array) -> Array:
     return jnp.sum(diagonal * (problem.eps * x) ** 2)
 
 
-def value_noise(problem: Problem, point: Evaluation, measured: Array) -> Array:
-    """The error in the value: its own, and that of rounding x across the active rows."""
-    slopes = jnp.abs(problem.projected_gradient(point.x, point.grad))
-    underflow = float(jnp.finfo(point.x.dtype).tiny) / problem.eps**0.5
-    return underflow + NOISE_MARGIN * (
-        point.noise + problem.eps * dot(slopes, jnp.abs(point.x)) + measured
-    )
+def value_noise(site: Site, model: Model) -> Array:
+    """The error in the value, as the evaluation knows it and as probes have shown it."""
+    underflow = float(jnp.finfo(site.point.x.dtype).tiny) / site.problem.eps**0.5
+    errors = site.point.noise + model.rounding_across_rows(site) + model.findings.noise
+    return NOISE_MARGIN * errors + underflow
 
 
 def misfit_noise(value: Array, rounding: Array) -> Array:
@@ -44,7 +41,7 @@ def noise_of(site: Site, model: Model) -> Array:
     """The largest change in the value that may be no change at all."""
     problem, point = site.problem, site.point
     rounding = rounding_effect(problem, model.diagonal, point.x)
-    return value_noise(problem, point, model.findings.noise) + misfit_noise(point.value, rounding)
+    return value_noise(site, model) + misfit_noise(point.value, rounding)
 
 
 def is_within_tolerance(site: Site, model: Model, prediction: Prediction) -> Array:
@@ -59,10 +56,12 @@ def is_within_tolerance(site: Site, model: Model, prediction: Prediction) -> Arr
 def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
     """Whether rounding explains why steps have failed to bring the predicted decrease."""
     problem, point = site.problem, site.point
-    # The gradient's own rounding moves its zero as a change in x of this size would.
-    reach = jnp.hypot(point.x, jnp.sqrt(2 * jnp.abs(point.value)) * prediction.scales)
-    rounding = constants.ROUNDING_SLACK * rounding_effect(problem, model.diagonal, reach)
-    noise = value_noise(problem, point, model.findings.noise) + rounding
+    # The gradient's own rounding moves its zero too, but past a point that is a lack of precision.
+    shift = jnp.sqrt(2 * jnp.abs(point.value)) * prediction.scales
+    own = rounding_effect(problem, model.diagonal, shift)
+    own = jnp.fmin(constants.ROUNDING_SLACK * own, constants.SIGNIFICANT_SHARE * abs(point.value))
+    rounding = constants.ROUNDING_SLACK * rounding_effect(problem, model.diagonal, point.x)
+    noise = value_noise(site, model) + rounding + own
     tolerated = problem.tol**2 * problem.value_scale(point.value)
     is_smooth = model.findings.defect != int(Cause.ROUGHNESS)
     return prediction.decrease <= jnp.maximum(jnp.where(is_smooth, noise, 0), tolerated)

@@ -52,6 +52,7 @@ class DenseModel(Model):
         along_x: Likewise, xᵀH x.
         direction: The first probe of the column in hand, or zero until it has been chosen.
         corrections: How often that has been aimed again.
+        is_detour: Whether it is instead a single trial between two columns.
     """
 
     factor: Array
@@ -62,6 +63,7 @@ class DenseModel(Model):
     along_x: Array
     direction: Array
     corrections: Array
+    is_detour: Array
     line: Line
 
     @classmethod
@@ -77,6 +79,7 @@ class DenseModel(Model):
             along_x=jnp.zeros_like(point.value),
             direction=zeros,
             corrections=jnp.int32(0),
+            is_detour=jnp.bool_(False),
             line=Line.start(point.value),
         )
 
@@ -109,6 +112,11 @@ class DenseModel(Model):
     def curvature_along_x(self, site: Site) -> Array:
         return self.along_x
 
+    def rounding_across_rows(self, site: Site) -> Array:
+        if self.force is None:
+            return super().rounding_across_rows(site)
+        return site.problem.eps * dot(jnp.abs(self.force), jnp.abs(site.point.x))
+
     def reduced(self, point: Evaluation) -> Evaluation:
         return point if self.force is None else replace(point, grad=point.grad + self.force)
 
@@ -134,8 +142,7 @@ class DenseModel(Model):
         reading = line.read(probe, coupling.explained)
 
         # A probe may only show how to make the same measurement better.
-        is_bent = site.limits.room(site.point.x, self.direction) < line.length
-        direction, is_corrected = self._corrected(probe, reading, coupling, step, is_bent)
+        direction, is_corrected = self._corrected(probe, reading, coupling, step)
         noise = line.noise_shown(probe, problem.eps)
         is_noisy = noise > probe.noise
         again = replace(
@@ -148,7 +155,12 @@ class DenseModel(Model):
             ),
         )
         onward = self._concluding(site, probe, reading, coupling, step, change)
-        return select(is_corrected | is_noisy, again, onward), reading.is_lower & ~is_noisy
+        model = select(is_corrected | is_noisy, again, onward)
+        back = replace(self, direction=jnp.zeros_like(step), is_detour=jnp.bool_(False))
+        is_lower = jnp.where(
+            self.is_detour, probe.rise < -probe.noise, reading.is_lower & ~is_noisy
+        )
+        return select(self.is_detour, back, model), is_lower & probe.is_usable
 
     def predict(self, site: Site) -> Prediction:
         problem, x = site.problem, site.point.x
@@ -188,7 +200,7 @@ class DenseModel(Model):
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
         own = jnp.abs(curvature) * jnp.minimum(eps / largest(ratio(step, extent)), 1) ** 2
         rounding = rounding_effect(problem, self.squares, extent) + own
-        noise = value_noise(problem, point, self.findings.noise)
+        noise = value_noise(site, self)
         further = misfit_noise(point.value, rounding)
         aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE**2 * further
         aim += constants.ROUNDING_RISE * rounding
@@ -200,6 +212,8 @@ class DenseModel(Model):
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
                 otherwise=largest(step / self.sizes) / largest(self.direction / self.sizes),
             ),
+            room=site.limits.room(point.x, self.direction),
+            extent=largest(step / self.sizes),
             is_usable=trial.is_usable(problem) & jnp.isfinite(aim + curvature),
             rise=trial.value - point.value,
             slope=slope,
@@ -224,37 +238,30 @@ class DenseModel(Model):
         return _Coupling(dot(earlier, earlier), dot(self.factor, earlier), later)
 
     def _corrected(
-        self, probe: Probe, reading: Reading, coupling: _Coupling, step: Array, is_bent: Array
+        self, probe: Probe, reading: Reading, coupling: _Coupling, step: Array
     ) -> tuple[Array, Array]:
-        """A better direction for the column in hand, and whether there is one."""
+        """The direction made conjugate again if the earlier ones all but explain it, and whether."""
         line, explained, curvature = self.line, coupling.explained, probe.curvature
-        may_correct = (
-            probe.is_usable & ~reading.is_lower & (self.corrections < constants.MOST_CORRECTIONS)
-        )
         # A limit would bend the probe in the same way again, unless the curvature is negative.
+        is_bent = probe.room < line.length
         share = jnp.where(is_bent, 1 + constants.QUADRATIC_ERROR, constants.EXPLAINED_SHARE)
         is_stale = (explained > share * curvature) & (explained > probe.least)
-        is_stale &= line.is_quadratic(probe, curvature)
+        is_stale &= probe.is_usable & line.is_quadratic(probe, curvature) & ~reading.is_lower
+        is_stale &= self.corrections < constants.MOST_CORRECTIONS
         # Against negative curvature, the earlier directions move only as far as the probe itself.
         weight = jnp.minimum(jnp.sqrt(jnp.maximum(curvature, probe.aim) / explained), 1)
         conjugate = (step - weight * coupling.follower) / line.length
+        return jnp.where(is_stale, conjugate, self.direction), is_stale
 
-        # A direction with no curvature of its own, but coupled to another, makes a saddle like x y.
+    def _detour(self, probe: Probe, coupling: _Coupling, step: Array) -> tuple[Array, Array]:
+        """A flat direction that is coupled to another makes a saddle with it, as in x y.
+
+        Returns a step that would then fall clearly, and whether there is such a coupling.
+        """
         cross = largest(coupling.later)
-        is_coupled = cross > RISE_RANGE * jnp.maximum(jnp.abs(curvature), probe.least)
-        is_coupled &= (
-            (reading.is_final | reading.is_faint) & ~line.is_second_side & (self.corrections == 0)
-        )
-        is_coupled &= line.short == 0
-        partner = jnp.where(first_true(jnp.abs(coupling.later) == cross), coupling.later, 0)
-        mixed = self.direction - dot(self.factor, jnp.sign(partner))
-        direction = first_of(
-            (~may_correct, self.direction),
-            (is_stale, conjugate),
-            (is_coupled, mixed),
-            otherwise=self.direction,
-        )
-        return direction, may_correct & (is_stale | is_coupled)
+        partner = first_true(jnp.abs(coupling.later) == cross)
+        weights = jnp.where(partner, ratio(probe.aim, coupling.later), 0)
+        return step - dot(self.factor, weights), cross > RISE_RANGE * probe.aim
 
     def _concluding(
         self,
@@ -270,7 +277,7 @@ class DenseModel(Model):
         is_level = line.is_level_to_the_end(probe, reading, eps)
         # Where only the slope shows, the least curvature that could hide makes the step long.
         is_slope = has_risen & (jnp.abs(probe.curvature) < probe.least)
-        is_slope &= probe.slope > probe.least
+        is_slope &= probe.slope > probe.aim
         turned = line.turned(probe, has_risen)
         turns = (has_risen | is_level) & ~is_slope & ~line.is_second_side
         turns &= self._can_move(site, -self.direction)
@@ -287,17 +294,23 @@ class DenseModel(Model):
         is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
         findings = model.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
         findings = findings.noting(is_walled, Cause.WALL)
+        detour, is_coupled = self._detour(probe, coupling, step)
+        is_detour = is_flat & is_coupled
         line = select(turns, turned, line.resized(probe, reading, eps))
         return replace(
             model,
             findings=replace(
                 findings,
                 no_effect=findings.no_effect | is_idle,
-                is_singular=findings.is_singular | (has_risen & ~is_slope),
+                is_singular=findings.is_singular
+                | (has_risen & ~line.is_quadratic(probe, probe.curvature)),
             ),
             factor=jnp.where(is_flat & self._current[None], 0, model.factor),
             pending=self.pending & ~(ends & self._current),
-            direction=first_of((ends, 0), (turns, -self.direction), otherwise=self.direction),
+            direction=first_of(
+                (is_detour, detour), (ends, 0), (turns, -self.direction), otherwise=self.direction
+            ),
+            is_detour=is_detour,
             corrections=jnp.where(ends, 0, self.corrections),
             line=select(ends, Line.start(line.length), line),
         )

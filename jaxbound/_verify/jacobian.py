@@ -29,6 +29,12 @@ class JacobianModel(DenseModel):
         free = ~problem.blocks(point.x, -point.grad)
         columns = jnp.where(free[:, None], upper(point.gauss_newton).T, 0)
         squares = jnp.sum(columns**2, axis=1)
+        # A derivative this slight says nothing of the effect of a step that would matter.
+        is_slight = (
+            squares * jnp.where(point.x == 0, site.typical, point.x) ** 2
+            < problem.eps * point.value
+        )
+        columns = jnp.where(is_slight[:, None], 0, columns)
         factor = upper(orthogonalise(columns, constants.LEAST_SINE * problem.eps))
         pivots = diagonal(factor)
         is_resolved = pivots > 0
@@ -39,7 +45,7 @@ class JacobianModel(DenseModel):
         is_exact = point.value <= rounding_effect(problem, squares, point.x)
         pending = free & (~is_resolved | (point.grad == 0)) & ~is_exact
         blank = self.blank(point, has_rows=False)
-        sizes = probe_sizes(site, jnp.where(squares > 0, norm(inverse), 0))
+        sizes = probe_sizes(site, jnp.where(is_resolved, norm(inverse), 0))
         lengths = problem.eps**constants.PROBE_POWER * sizes * jnp.where(is_resolved, pivots, 1)
         return replace(
             blank,

@@ -23,6 +23,8 @@ class Probe(NamedTuple):
 
     Attributes:
         length: That which the limits allowed.
+        room: The length at which a limit begins to bend it.
+        extent: The largest share of its size by which a variable moved.
         rise: The change in the value.
         slope: g·s, at the site.
         curvature: s·y.
@@ -31,6 +33,8 @@ class Probe(NamedTuple):
     """
 
     length: Array
+    room: Array
+    extent: Array
     is_usable: Array
     rise: Array
     slope: Array
@@ -112,11 +116,7 @@ class Line:
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         """Over a very short probe, a change that no convex function could make is noise."""
-        is_short = (
-            (self._relative_length(eps) <= eps**constants.NOISE_POWER)
-            & (self.short == 0)
-            & ~self.is_spent
-        )
+        is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0) & ~self.is_spent
         excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
         return jnp.where(probe.is_usable & is_short, excess, 0)
 
@@ -143,7 +143,8 @@ class Line:
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)
-        is_faint = is_open & ~is_lower & (probe.rise < least / 2)
+        is_straight = is_quadratic & (abs(whole) < least) & (probe.slope < FAST_GROWTH * least)
+        is_faint = is_open & ~is_lower & ((probe.rise < least / 2) | is_straight)
         is_near = probe.rise <= RISE_RANGE * probe.aim / 2
         is_final = is_open & ~is_lower & ~is_faint & (is_quadratic | is_near | self.is_spent)
         return Reading(is_parabola, is_lower, is_faint, is_final)
@@ -152,28 +153,29 @@ class Line:
         """Whether this side has met a limit, a wall of NaN or the horizon, without a response."""
         has_no_slope = jnp.abs(probe.slope + probe.curvature) <= probe.slope_error
         is_far = has_no_slope & (self._relative_length(eps) >= constants.FARTHEST)
-        is_at_limit = probe.length < self.length / 2
+        is_at_limit = (probe.length < self.length / 2) | (self.length == probe.room)
         is_at_wall = ~probe.is_usable & (self.length <= SLOW_GROWTH * self.short)
         is_stuck = self.is_spent & (reading.is_faint | ~probe.is_usable)
         return (reading.is_faint & (is_far | is_at_limit)) | is_at_wall | is_stuck
 
     def resized(self, probe: Probe, reading: Reading, eps: float) -> "Line":
         """Extrapolate to the length that the probe aims for, or bisect once that is bracketed."""
-        length = jnp.where(reading.is_faint, self.length, jnp.minimum(self.length, probe.length))
-        short = jnp.where(reading.is_faint, length, self.short)
-        long = jnp.where(reading.is_faint, self.long, length)
+        short = jnp.where(reading.is_faint, self.length, self.short)
+        long = jnp.where(reading.is_faint, self.long, self.length)
 
         relative = self._relative_length(eps)
         most = jnp.where(relative < constants.FAR, constants.NEAR / relative, FAST_GROWTH)
         by_curvature = jnp.sqrt(probe.aim / jnp.abs(probe.curvature))
-        wanted = jnp.minimum(by_curvature, probe.aim / jnp.abs(probe.slope))
+        wanted = jnp.minimum(by_curvature, FAST_GROWTH * probe.aim / jnp.abs(probe.slope))
         growth = jnp.clip(wanted, 2, jnp.clip(most, SLOW_GROWTH, FAST_GROWTH))
         shrinkage = jnp.fmax(jnp.sqrt(probe.aim / (2 * probe.rise)), 1 / FAST_GROWTH)
+        # Beyond a limit the probe would bend, and measure another direction.
+        limit = jnp.where(probe.room > self.length, probe.room, jnp.inf)
         length = first_of(
             ((short > 0) & (long < jnp.inf), jnp.sqrt(short) * jnp.sqrt(long)),
-            (reading.is_faint, length * growth),
-            (probe.is_usable, length * shrinkage),
-            otherwise=length / FAST_GROWTH,
+            (reading.is_faint, jnp.minimum(self.length * growth, limit)),
+            (probe.is_usable, jnp.minimum(self.length, probe.length) * shrinkage),
+            otherwise=self.length / FAST_GROWTH,
         )
         tiny = jnp.finfo(length.dtype).tiny
         steepness = _root(jnp.abs(probe.curvature) + probe.slope_error + tiny) / probe.length

@@ -107,6 +107,10 @@ class Model(ABC):
         """With the part of the gradient that active rows resist taken out."""
         return point
 
+    def rounding_across_rows(self, site: Site) -> Array:
+        """Rounding x moves it across the active rows, where the objective is steep."""
+        return jnp.zeros_like(site.point.value)
+
     def curvature_along_x(self, site: Site) -> Array:
         """xᵀH x, which is far below its diagonal terms if the variables' effects cancel."""
         return jnp.sum(self.diagonal * site.point.x**2)
