@@ -26,6 +26,10 @@ RISE_RANGE = 8
 # The objective is quadratic along a probe if the trapezium rule is right to this share of s·y.
 # For a cubic the share is 1/6, and for a quartic 1/4.
 QUADRATIC_ERROR = 0.03
+# Beyond this share, the gradient along it is too far from linear to make other probes conjugate to it.
+LINEAR_ERROR = 0.12
+# Two faint probes whose curvatures differ by less than this share have measured it.
+AGREEMENT = 0.25
 # A rise like a lower power of the length than this marks a kink.
 KINK_ORDER = 1.25
 # A probe is aimed again if earlier directions explain this share of its curvature, but only so often.

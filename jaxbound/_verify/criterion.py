@@ -59,9 +59,11 @@ def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
     # The gradient's own rounding moves its zero too, but past a point that is a lack of precision.
     shift = jnp.sqrt(2 * jnp.abs(point.value)) * prediction.scales
     own = rounding_effect(problem, model.diagonal, shift)
-    own = jnp.fmin(constants.ROUNDING_SLACK * own, constants.SIGNIFICANT_SHARE * abs(point.value))
+    own = jnp.fmin(own, constants.SIGNIFICANT_SHARE * abs(point.value))
     rounding = constants.ROUNDING_SLACK * rounding_effect(problem, model.diagonal, point.x)
     noise = value_noise(site, model) + rounding + own
+    # At a singular minimum the slopes, too, fade before x is down to its rounding.
+    noise = jnp.where(model.findings.is_singular, noise + noise_of(site, model), noise)
     tolerated = problem.tol**2 * problem.value_scale(point.value)
     is_smooth = model.findings.defect != int(Cause.ROUGHNESS)
     return prediction.decrease <= jnp.maximum(jnp.where(is_smooth, noise, 0), tolerated)
@@ -93,4 +95,5 @@ def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
     is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
     # Probes that must outgrow the rounding leave a curved valley, and cannot see it fall.
-    return is_ill_conditioned & cancels & (is_significant | model.findings.is_singular)
+    is_lost = model.findings.is_singular & ~is_significant
+    return is_ill_conditioned & ((cancels & is_significant) | is_lost)

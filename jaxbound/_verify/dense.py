@@ -52,7 +52,8 @@ class DenseModel(Model):
         along_x: Likewise, xᵀH x.
         direction: The first probe of the column in hand, or zero until it has been chosen.
         corrections: How often that has been aimed again.
-        is_detour: Whether it is instead a single trial between two columns.
+        detour: A single trial to make first, which only looks for a lower point, or zero.
+        is_linear: The finished columns along which the gradient changes in proportion to the step.
     """
 
     factor: Array
@@ -63,7 +64,8 @@ class DenseModel(Model):
     along_x: Array
     direction: Array
     corrections: Array
-    is_detour: Array
+    detour: Array
+    is_linear: Array
     line: Line
 
     @classmethod
@@ -79,7 +81,8 @@ class DenseModel(Model):
             along_x=jnp.zeros_like(point.value),
             direction=zeros,
             corrections=jnp.int32(0),
-            is_detour=jnp.bool_(False),
+            detour=zeros,
+            is_linear=jnp.zeros_like(zeros, bool),
             line=Line.start(point.value),
         )
 
@@ -98,7 +101,7 @@ class DenseModel(Model):
 
     @property
     def is_complete(self) -> Array:
-        return ~jnp.any(self.pending)
+        return ~jnp.any(self.pending | (self.detour != 0))
 
     @property
     def diagonal(self) -> Array:
@@ -131,7 +134,7 @@ class DenseModel(Model):
         return replace(self, direction=jnp.where(is_chosen, self.direction, column))
 
     def next_step(self, site: Site) -> Array:
-        return self.line.length * self.direction
+        return jnp.where(jnp.any(self.detour != 0), self.detour, self.line.length * self.direction)
 
     def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
         problem, line, step = site.problem, self.line, trial.x - site.point.x
@@ -156,11 +159,10 @@ class DenseModel(Model):
         )
         onward = self._concluding(site, probe, reading, coupling, step, change)
         model = select(is_corrected | is_noisy, again, onward)
-        back = replace(self, direction=jnp.zeros_like(step), is_detour=jnp.bool_(False))
-        is_lower = jnp.where(
-            self.is_detour, probe.rise < -probe.noise, reading.is_lower & ~is_noisy
-        )
-        return select(self.is_detour, back, model), is_lower & probe.is_usable
+        is_detour = jnp.any(self.detour != 0)
+        is_lower = jnp.where(is_detour, probe.rise < -probe.noise, reading.is_lower & ~is_noisy)
+        back = replace(self, detour=jnp.zeros_like(step))
+        return select(is_detour, back, model), is_lower & probe.is_usable
 
     def predict(self, site: Site) -> Prediction:
         problem, x = site.problem, site.point.x
@@ -233,7 +235,7 @@ class DenseModel(Model):
 
     def _coupling(self, change: Array) -> _Coupling:
         products = dot(change, self.factor)
-        earlier = jnp.where(self.pending, 0, products)
+        earlier = jnp.where(self.is_linear & ~self.pending, products, 0)
         later = jnp.where(self.pending & ~self._current, products, 0)
         return _Coupling(dot(earlier, earlier), dot(self.factor, earlier), later)
 
@@ -245,7 +247,8 @@ class DenseModel(Model):
         # A limit would bend the probe in the same way again, unless the curvature is negative.
         is_bent = probe.room < line.length
         share = jnp.where(is_bent, 1 + constants.QUADRATIC_ERROR, constants.EXPLAINED_SHARE)
-        is_stale = (explained > share * curvature) & (explained > probe.least)
+        is_stale = explained > share * curvature
+        is_stale &= (explained > probe.least) | line.confirms(probe)
         is_stale &= probe.is_usable & line.is_quadratic(probe, curvature) & ~reading.is_lower
         is_stale &= self.corrections < constants.MOST_CORRECTIONS
         # Against negative curvature, the earlier directions move only as far as the probe itself.
@@ -253,15 +256,19 @@ class DenseModel(Model):
         conjugate = (step - weight * coupling.follower) / line.length
         return jnp.where(is_stale, conjugate, self.direction), is_stale
 
-    def _detour(self, probe: Probe, coupling: _Coupling, step: Array) -> tuple[Array, Array]:
-        """A flat direction that is coupled to another makes a saddle with it, as in x y.
+    def _detour(
+        self, site: Site, probe: Probe, coupling: _Coupling, step: Array
+    ) -> tuple[Array, Array]:
+        """A step that falls if the probe met an inflection, or a saddle like x y.
 
-        Returns a step that would then fall clearly, and whether there is such a coupling.
+        It goes the other way, with a little of the later column that is most coupled to the probe.
+        Also returns whether any is coupled enough for that.
         """
-        cross = largest(coupling.later)
-        partner = first_true(jnp.abs(coupling.later) == cross)
-        weights = jnp.where(partner, ratio(probe.aim, coupling.later), 0)
-        return step - dot(self.factor, weights), cross > RISE_RANGE * probe.aim
+        cross, wanted = largest(coupling.later), RISE_RANGE * (jnp.abs(probe.rise) + probe.aim)
+        is_coupled = cross * constants.FAR > wanted * site.problem.eps**constants.PROBE_POWER
+        partner = first_true(jnp.abs(coupling.later) == cross) & is_coupled
+        mixed = step - dot(self.factor, jnp.where(partner, wanted / coupling.later, 0))
+        return jnp.where(self._can_move(site, -step), -mixed, mixed), is_coupled
 
     def _concluding(
         self,
@@ -283,8 +290,14 @@ class DenseModel(Model):
         turns &= self._can_move(site, -self.direction)
         ends = (reading.is_parabola | has_risen | is_level) & ~turns
 
-        is_measured = reading.is_parabola | (has_risen & (line.risen == jnp.inf))
-        model = when(is_measured, lambda old: old._with(site, probe, coupling, step, change), self)
+        # The shortest probe that resolves the curvature is the one least spoilt by higher terms.
+        is_unknown = (line.risen == jnp.inf) & ~jnp.any(self._current & self.is_linear)
+        is_local = reading.is_faint & line.confirms(probe)
+        model = when(
+            reading.is_parabola | (is_unknown & (has_risen | is_local)),
+            lambda old: old._with(site, probe, coupling, step, change, is_local),
+            self,
+        )
         is_flat = ends & is_level & (turned.risen == jnp.inf)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
@@ -294,8 +307,10 @@ class DenseModel(Model):
         is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
         findings = model.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
         findings = findings.noting(is_walled, Cause.WALL)
-        detour, is_coupled = self._detour(probe, coupling, step)
-        is_detour = is_flat & is_coupled
+        detour, is_coupled = self._detour(site, probe, coupling, step)
+        is_odd = ~(reading.is_parabola | reading.is_faint | has_risen) & (line.probes == 0)
+        is_odd &= probe.is_usable & ~line.is_second_side & self._can_move(site, -step)
+        takes_detour = is_odd | (ends & ~reading.is_parabola & is_coupled)
         line = select(turns, turned, line.resized(probe, reading, eps))
         return replace(
             model,
@@ -307,24 +322,32 @@ class DenseModel(Model):
             ),
             factor=jnp.where(is_flat & self._current[None], 0, model.factor),
             pending=self.pending & ~(ends & self._current),
-            direction=first_of(
-                (is_detour, detour), (ends, 0), (turns, -self.direction), otherwise=self.direction
-            ),
-            is_detour=is_detour,
+            direction=first_of((ends, 0), (turns, -self.direction), otherwise=self.direction),
+            detour=jnp.where(takes_detour, detour, 0),
             corrections=jnp.where(ends, 0, self.corrections),
             line=select(ends, Line.start(line.length), line),
         )
 
     def _with(
-        self, site: Site, probe: Probe, coupling: _Coupling, step: Array, change: Array
+        self,
+        site: Site,
+        probe: Probe,
+        coupling: _Coupling,
+        step: Array,
+        change: Array,
+        is_local: Array,
     ) -> Self:
         """Give the column in hand unit curvature, and make the later ones conjugate to it."""
         pivot = jnp.abs(probe.curvature - coupling.explained)
-        pivot = jnp.maximum(pivot, jnp.maximum(probe.least, site.problem.eps * coupling.explained))
         # On a bare slope, the Newton step becomes many times the probe.
-        bare = jnp.where(pivot <= probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH, 0)
-        pivot, current = jnp.maximum(pivot, bare), self._current
-        weights = jnp.where(current, 1 / jnp.sqrt(pivot), -coupling.later / pivot)
+        bare = jnp.maximum(probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH)
+        pivot = jnp.where(is_local | (pivot > probe.least), pivot, bare)
+        pivot, current = jnp.maximum(pivot, site.problem.eps * coupling.explained), self._current
+        is_linear = probe.misfit <= constants.LINEAR_ERROR * pivot + probe.noise
+        is_linear |= is_local | self.line.is_quadratic(probe, pivot)
+        weights = jnp.where(
+            current, 1 / jnp.sqrt(pivot), jnp.where(is_linear, -coupling.later / pivot, 0)
+        )
         column = step - coupling.follower
         response = change / jnp.sqrt(jnp.maximum(pivot, probe.curvature))
         response = jnp.where(jnp.any(self.factor != 0, axis=1), response, 0)
@@ -332,6 +355,7 @@ class DenseModel(Model):
             self,
             findings=replace(self.findings, reach=jnp.minimum(self.findings.reach, pivot / 2)),
             factor=jnp.where(current[None], 0, self.factor) + jnp.outer(column, weights),
+            is_linear=jnp.where(current, is_linear, self.is_linear),
             squares=self.squares + response**2,
             along_x=self.along_x + dot(response, site.point.x) ** 2,
         )

@@ -52,6 +52,7 @@ class JacobianModel(DenseModel):
             findings=replace(blank.findings, reach=jnp.zeros_like(point.value)),
             factor=inverse * jnp.where(pending, lengths, is_resolved.astype(sizes.dtype))[None],
             pending=pending,
+            is_linear=is_resolved & ~pending,
             sizes=sizes,
             squares=squares,
             along_x=jnp.sum(dot(point.x, columns) ** 2),

@@ -87,6 +87,7 @@ class Line:
         long: The least known to be too long, or infinity.
         risen: The least length at which the value rose on either side, or infinity.
         level: The greatest length at which a side ended with no response, or zero.
+        last_curvature: s·y of the last probe over its squared length, if it was faint.
         steepest: The most that a gradual rise could have, per length, given the faint probes.
     """
 
@@ -97,13 +98,14 @@ class Line:
     is_second_side: Array
     risen: Array
     level: Array
+    last_curvature: Array
     steepest: Array
 
     @staticmethod
     def start(like: Array) -> "Line":
         zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
         none, no = jnp.int32(0), jnp.bool_(False)
-        return Line(zero + 1, zero, infinity, none, no, infinity, zero, infinity)
+        return Line(zero + 1, zero, infinity, none, no, infinity, zero, zero, infinity)
 
     @property
     def is_spent(self) -> Array:
@@ -113,6 +115,11 @@ class Line:
     def is_one_sided(self) -> Array:
         """Whether it rises on one side, and stays level far longer on the other."""
         return self.level > RISE_RANGE**2 * self.risen
+
+    def confirms(self, probe: Probe) -> Array:
+        """Whether two probes agree on the curvature, which slopes may show before values do."""
+        change = probe.curvature / probe.length**2 - self.last_curvature
+        return probe.is_usable & (jnp.abs(change) < constants.AGREEMENT * self.last_curvature)
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         """Over a very short probe, a change that no convex function could make is noise."""
@@ -185,13 +192,14 @@ class Line:
             short=short,
             long=long,
             probes=self.probes + 1,
+            last_curvature=jnp.where(reading.is_faint, probe.curvature / probe.length**2, 0),
             steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
         )
 
     def redirected(self) -> "Line":
         """What it had learnt of the old direction does not hold for a corrected one."""
-        fresh = Line.start(self.length)
-        return replace(self, short=fresh.short, long=fresh.long, steepest=fresh.steepest)
+        kept = {name: getattr(self, name) for name in ("length", "probes", "risen", "level")}
+        return replace(Line.start(self.length), is_second_side=self.is_second_side, **kept)
 
     def turned(self, probe: Probe, has_risen: Array) -> "Line":
         """With the outcome of this side noted, and the other one begun."""
