@@ -21,7 +21,7 @@ class Stage(IntEnum):
     MEASURING = 1
     ZEROING = 2  # The Newton step, with the variables that tend to zero put there.
     STEPPING = 3
-    EXTENDING = 4  # Ever longer steps along a way down that a probe found.
+    EXTENDING = 4  # Ever longer steps along a way down that the model lacks.
     JUDGING = 5  # The model is complete. This stage needs no evaluation.
     ENDED = 6
 
@@ -79,7 +79,7 @@ class Check:
 
         def try_further(_: object) -> tuple[Check, Array]:
             model, point = self.model, site.point
-            noise = criterion.noise_of(site, model)
+            noise = criterion.value_noise(site, model)
             stagnation = self.stagnation.after(point.value, prediction.decrease, noise)
             is_final = self.has_failed | (stagnation.steps >= constants.PATIENCE)
             # Rounding is an excuse only for a step that has been tried.
@@ -154,19 +154,20 @@ class Check:
         # What the rounding of x hid from the probes may show once x is much smaller.
         old, new = (criterion.rounding_effect(problem, model.diagonal, p.x) for p in (point, trial))
         is_near = model.outlasts(jnp.maximum(gain, predicted)) & (new >= old / constants.RISE_RANGE)
-        # A step that has left most of the slope shows that the model is too stiff.
-        is_near &= (gain <= noise) | (-slope_along(end, self.search.direction) < predicted)
+        # A step that gains, and leaves most of the slope, shows that the model is too stiff.
+        is_short = stepping & moved & (self.search.length == 1) & (gain > point.noise)
+        is_short &= -slope_along(end, self.search.direction) > predicted
         stays = moved & (is_near | is_zero) & site.limits.keeps_active_set(point, trial)
         meets_wall = stepping & ~is_usable & model.outlasts(self.search.length**2 * predicted)
         longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)
         check = replace(
             self,
             model=replace(model, findings=model.findings.noting(meets_wall & failed, Cause.WALL)),
-            search=select(stepping, search, select(extending, longer, self.search)),
+            search=select(extending | is_short, longer, select(stepping, search, self.search)),
             has_failed=stepping & failed,
         )
         cases = (
-            (extending & moved, Stage.EXTENDING),
+            ((extending & moved) | is_short, Stage.EXTENDING),
             (extending | (moved & ~stays), Stage.RESTING),
             (stays | check.has_failed, Stage.JUDGING),
         )

@@ -350,7 +350,8 @@ class DenseModel(Model):
         )
         column = step - coupling.follower
         response = change / jnp.sqrt(jnp.maximum(pivot, probe.curvature))
-        response = jnp.where(jnp.any(self.factor != 0, axis=1), response, 0)
+        is_moved = jnp.where(is_linear, jnp.any(self.factor != 0, axis=1), step != 0)
+        response = jnp.where(is_moved, response, 0)
         return replace(
             self,
             findings=replace(self.findings, reach=jnp.minimum(self.findings.reach, pivot / 2)),

@@ -130,8 +130,8 @@ class Line:
     def has_met_edge(self, probe: Probe, has_risen: Array, is_level: Array) -> Array:
         """Whether the side has ended where the value changes abruptly, after a level stretch."""
         is_abrupt = _root(probe.rise) > self.steepest * probe.length
-        is_jump = self.is_spent & (has_risen | (is_level & (self.long < jnp.inf)))
-        return (has_risen & is_abrupt) | is_jump
+        # A search that has run out of probes has resolved nothing.
+        return (has_risen & is_abrupt) | (self.is_spent & (has_risen | is_level))
 
     def is_quadratic(self, probe: Probe, curvature: Array) -> Array:
         """Whether the probe's misfit is small beside this `curvature`."""
