@@ -39,6 +39,7 @@ class Check:
 
     Attributes:
         has_failed: Whether the search along the Newton step found nothing.
+        met_wall: Whether any step from this model has led to NaN or infinity.
         cause: Once it has ended, why the point is no success, if it is none.
     """
 
@@ -47,13 +48,14 @@ class Check:
     search: Backtracking
     stagnation: Stagnation
     has_failed: Array
+    met_wall: Array
     cause: Array
 
     @staticmethod
     def resting(model: Model, blank: Evaluation) -> "Check":
         search, stagnation = Backtracking.blank(blank), Stagnation.start(blank.value)
-        none = jnp.int32(Cause.NONE)
-        return Check(jnp.int32(Stage.RESTING), model, search, stagnation, jnp.bool_(False), none)
+        none, no = jnp.int32(Cause.NONE), jnp.bool_(False)
+        return Check(jnp.int32(Stage.RESTING), model, search, stagnation, no, no, none)
 
     def at(self, stage: Stage) -> Array:
         return self.stage == int(stage)
@@ -63,7 +65,8 @@ class Check:
         return replace(self, stage=first_of(*coded, otherwise=jnp.int32(otherwise)))
 
     def begin(self, site: Site, scales: Array) -> "Check":
-        check = replace(self, model=self.model.begin(site, scales), has_failed=jnp.bool_(False))
+        no = jnp.bool_(False)
+        check = replace(self, model=self.model.begin(site, scales), has_failed=no, met_wall=no)
         return check.going((check.model.is_complete, Stage.JUDGING), otherwise=Stage.MEASURING)
 
     def take_in(self, site: Site, trial: Evaluation) -> Outcome:
@@ -109,7 +112,7 @@ class Check:
 
         ended = self.going(otherwise=Stage.ENDED)
         check, is_minimum = when(~is_minimum, try_further, (ended, is_minimum))
-        cause = criterion.objection(site, self.model, prediction, is_minimum)
+        cause = criterion.objection(site, self.model, prediction, is_minimum, self.met_wall)
         return replace(check, cause=cause), prediction.optimality(site.problem, site.point)
 
     def aim(self, site: Site) -> tuple["Check", Array]:
@@ -138,13 +141,14 @@ class Check:
         problem, point, model = site.problem, site.point, self.model
         stepping, zeroing = self.at(Stage.STEPPING), self.at(Stage.ZEROING)
         extending, is_usable = self.at(Stage.EXTENDING), trial.is_usable(problem)
-        noise, origin, end = (
-            criterion.noise_of(site, model),
-            model.reduced(point),
-            model.reduced(trial),
-        )
+        origin, end, step = model.reduced(point), model.reduced(trial), trial.x - point.x
+        gain, slope = point.value - trial.value, slope_along(origin, step)
+        is_short = jnp.abs(slope) <= model.findings.reach
+        shown = criterion.noise_shown(-gain, slope, slope_along(end, step), is_short)
+        noise = jnp.maximum(model.findings.noise, jnp.where(stepping, shown, 0))
+        model = replace(model, findings=replace(model.findings, noise=noise))
+        noise = criterion.noise_of(site, model)
         search, accepted, failed = self.search.advance(problem, origin, end, noise)
-        gain = point.value - trial.value
         moved = jnp.where(stepping, accepted, is_usable & jnp.where(zeroing, gain >= 0, gain > 0))
 
         predicted = -slope_along(origin, self.search.direction) / 2
@@ -155,19 +159,19 @@ class Check:
         old, new = (criterion.rounding_effect(problem, model.diagonal, p.x) for p in (point, trial))
         is_near = model.outlasts(jnp.maximum(gain, predicted)) & (new >= old / constants.RISE_RANGE)
         # A step that gains, and leaves most of the slope, shows that the model is too stiff.
-        is_short = stepping & moved & (self.search.length == 1) & (gain > point.noise)
-        is_short &= -slope_along(end, self.search.direction) > predicted
+        falls_short = stepping & moved & (self.search.length == 1) & (gain > point.noise)
+        falls_short &= -slope_along(end, self.search.direction) > predicted
         stays = moved & (is_near | is_zero) & site.limits.keeps_active_set(point, trial)
-        meets_wall = stepping & ~is_usable & model.outlasts(self.search.length**2 * predicted)
         longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)
         check = replace(
             self,
-            model=replace(model, findings=model.findings.noting(meets_wall & failed, Cause.WALL)),
-            search=select(extending | is_short, longer, select(stepping, search, self.search)),
+            model=model,
+            met_wall=self.met_wall | (stepping & ~is_usable),
+            search=select(extending | falls_short, longer, select(stepping, search, self.search)),
             has_failed=stepping & failed,
         )
         cases = (
-            ((extending & moved) | is_short, Stage.EXTENDING),
+            ((extending & moved) | falls_short, Stage.EXTENDING),
             (extending | (moved & ~stays), Stage.RESTING),
             (stays | check.has_failed, Stage.JUDGING),
         )

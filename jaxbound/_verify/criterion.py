@@ -32,6 +32,22 @@ def value_noise(site: Site, model: Model) -> Array:
     return NOISE_MARGIN * errors + underflow
 
 
+def noise_shown(rise: Array, slope: Array, far_slope: Array, is_short: Array) -> Array:
+    """The error that a step shows in the values, given the slopes along it at both ends.
+
+    A value that stays exactly the same on a slope has been rounded. So has one that changes more
+    than the slopes allow, if the step `is_short` beside any feature of the objective.
+    """
+    least = jnp.where((slope > 0) == (far_slope > 0), jnp.minimum(abs(slope), abs(far_slope)), 0)
+    excess = jnp.abs(rise) - jnp.abs(slope) - jnp.abs(far_slope)
+    noise = first_of(
+        (rise == 0, jnp.where(is_short, abs(slope), least)),
+        (is_short, excess),
+        otherwise=jnp.zeros_like(rise),
+    )
+    return jnp.where(jnp.isfinite(noise), noise, 0)
+
+
 def misfit_noise(value: Array, rounding: Array) -> Array:
     """The further error in a sum of squares, whose terms carry the rounding of x."""
     return NOISE_MARGIN * (jnp.sqrt(2 * jnp.abs(value)) * jnp.sqrt(rounding) + rounding)
@@ -69,7 +85,9 @@ def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
     return prediction.decrease <= jnp.maximum(jnp.where(is_smooth, noise, 0), tolerated)
 
 
-def objection(site: Site, model: Model, prediction: Prediction, is_minimum: Array) -> Array:
+def objection(
+    site: Site, model: Model, prediction: Prediction, is_minimum: Array, met_wall: Array
+) -> Array:
     """The `Cause` for which a final point is no success, or `Cause.NONE`."""
     defect, point = model.findings.defect, site.point
     is_imprecise = _is_imprecise(site, model, prediction)
@@ -81,6 +99,7 @@ def objection(site: Site, model: Model, prediction: Prediction, is_minimum: Arra
         (is_plateau, Cause.PLATEAU),
         (defect == int(Cause.WALL), Cause.WALL),
         (is_minimum, Cause.NONE),
+        (met_wall, Cause.WALL),
         (is_hidden & (defect == int(Cause.NONE)), Cause.PRECISION),
     )
     coded = ((condition, jnp.int32(cause)) for condition, cause in cases)

@@ -153,9 +153,7 @@ class DenseModel(Model):
             findings=replace(self.findings, noise=jnp.where(is_noisy, noise, self.findings.noise)),
             direction=direction,
             corrections=self.corrections + is_corrected.astype(jnp.int32),
-            line=select(
-                is_noisy, replace(Line.start(noise), probes=line.probes + 1), line.redirected()
-            ),
+            line=select(is_noisy, line.begun_again(), line.redirected()),
         )
         onward = self._concluding(site, probe, reading, coupling, step, change)
         model = select(is_corrected | is_noisy, again, onward)
@@ -299,6 +297,7 @@ class DenseModel(Model):
             self,
         )
         is_flat = ends & is_level & (turned.risen == jnp.inf)
+        is_flat &= ~jnp.any(self._current & model.is_linear)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
         is_kink = has_risen & ~is_slope & probe.shows_kink
@@ -367,7 +366,9 @@ def probe_sizes(site: Site, scales: Array) -> Array:
     x = site.point.x
     level = jnp.maximum(scaled_size(x, scales), 2 * jnp.sqrt(jnp.abs(site.point.value)))
     sizes = jnp.maximum(jnp.abs(x), jnp.fmin(scales * level, site.typical))
-    return jnp.where(sizes > 0, sizes, site.typical)
+    # A value of zero sets no scale, and may be the rounding of larger terms.
+    is_scaled = (sizes > 0) & (site.point.value != 0)
+    return jnp.where(is_scaled, sizes, jnp.maximum(jnp.abs(x), site.typical))
 
 
 def _restricted(problem: Problem, factor: Array, normal: Array) -> Array:

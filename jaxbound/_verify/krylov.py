@@ -22,7 +22,7 @@ from jaxbound._core.records import record, when
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.stopping import Prediction, slope_along
 from jaxbound._verify.constants import FAST_GROWTH
-from jaxbound._verify.criterion import is_below_spacing
+from jaxbound._verify.criterion import is_below_spacing, noise_shown
 from jaxbound._verify.model import Findings, Model, Site
 
 _PROBES_IN_ROUND, _MOST_ROUNDS = 4, 4
@@ -119,12 +119,14 @@ class KrylovModel(Model):
             difference = trial.grad - point.grad
             return jnp.where(jnp.isfinite(difference) & jnp.isfinite(trial.value), difference, 0)
 
-        # Over so short a probe, whatever the slopes do not explain is rounding.
         slope, far_slope = slope_along(point, probe), slope_along(trial, probe)
-        misfit = jnp.abs(trial.value - point.value - (slope + far_slope) / 2)
-        excess = misfit - jnp.abs(slope) - jnp.abs(far_slope)
-        noise = jnp.maximum(self.findings.noise, jnp.where(jnp.isfinite(excess), excess, 0))
-        model = replace(self, findings=replace(self.findings, noise=noise), probes=self.probes + 1)
+        noise = noise_shown(trial.value - point.value, slope, far_slope, jnp.bool_(True))
+        findings = replace(
+            self.findings,
+            noise=jnp.maximum(self.findings.noise, noise),
+            reach=jnp.fmin(self.findings.reach, jnp.abs(far_slope - slope) / 2),
+        )
+        model = replace(self, findings=findings, probes=self.probes + 1)
         # Each stage is a branch of its own, so that XLA frees its vectors before the next.
         model = lax.cond(
             self.is_scaling,

@@ -16,6 +16,7 @@ from jaxbound._core.records import first_of, record, select
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.constants import FAST_GROWTH, RISE_RANGE, SLOW_GROWTH
+from jaxbound._verify.criterion import noise_shown
 
 
 class Probe(NamedTuple):
@@ -122,10 +123,9 @@ class Line:
         return probe.is_usable & (jnp.abs(change) < constants.AGREEMENT * self.last_curvature)
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
-        """Over a very short probe, a change that no convex function could make is noise."""
-        is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0) & ~self.is_spent
-        excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
-        return jnp.where(probe.is_usable & is_short, excess, 0)
+        is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0)
+        noise = noise_shown(probe.rise, probe.slope, probe.slope + probe.curvature, is_short)
+        return jnp.where(probe.is_usable & ~self.is_spent, noise, 0)
 
     def has_met_edge(self, probe: Probe, has_risen: Array, is_level: Array) -> Array:
         """Whether the side has ended where the value changes abruptly, after a level stretch."""
@@ -195,6 +195,11 @@ class Line:
             last_curvature=jnp.where(reading.is_faint, probe.curvature / probe.length**2, 0),
             steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
         )
+
+    def begun_again(self) -> "Line":
+        """For a probe that must now outgrow more noise."""
+        length = jnp.maximum(self.length, 1)
+        return replace(self.redirected(), length=length, probes=self.probes + 1)
 
     def redirected(self) -> "Line":
         """What it had learnt of the old direction does not hold for a corrected one."""
