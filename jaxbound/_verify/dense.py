@@ -198,15 +198,19 @@ class DenseModel(Model):
         problem, point, eps = site.problem, site.point, site.problem.eps
         curvature = dot(step, change)
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
-        own = jnp.abs(curvature) * jnp.minimum(eps / largest(ratio(step, extent)), 1) ** 2
-        rounding = rounding_effect(problem, self.squares, extent) + own
+        rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
         noise = value_noise(site, self)
+        # The probe itself shows a lower bound on the Hessian's diagonal.
+        shown = jnp.where(jnp.any(self.factor != 0, axis=1), change, 0)
+        shown /= jnp.sqrt(jnp.abs(curvature) + jnp.abs(rise - slope) + noise)
+        rounding = rounding_effect(problem, self.squares, extent) + jnp.sum(
+            (eps * extent * shown) ** 2
+        )
         further = misfit_noise(point.value, rounding)
         aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE**2 * further
         aim += constants.ROUNDING_RISE * rounding
         stiffness = dot(jnp.abs(step), jnp.sqrt(self.squares))
         slope_error = stiffness * (eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding))
-        slope = slope_along(self.reduced(point), step)
         return Probe(
             length=first_of(
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
@@ -215,7 +219,7 @@ class DenseModel(Model):
             room=site.limits.room(point.x, self.direction),
             extent=largest(step / self.sizes),
             is_usable=trial.is_usable(problem) & jnp.isfinite(aim + curvature),
-            rise=trial.value - point.value,
+            rise=rise,
             slope=slope,
             curvature=curvature,
             slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)),
@@ -283,21 +287,24 @@ class DenseModel(Model):
         # Where only the slope shows, the least curvature that could hide makes the step long.
         is_slope = has_risen & (jnp.abs(probe.curvature) < probe.least)
         is_slope &= probe.slope > probe.aim
-        turned = line.turned(probe, has_risen)
         turns = (has_risen | is_level) & ~is_slope & ~line.is_second_side
         turns &= self._can_move(site, -self.direction)
         ends = (reading.is_parabola | has_risen | is_level) & ~turns
 
-        # The shortest probe that resolves the curvature is the one least spoilt by higher terms.
-        is_unknown = (line.risen == jnp.inf) & ~jnp.any(self._current & self.is_linear)
+        # Terms of a higher order only add to a curvature, so the least that is resolved stands.
         is_local = reading.is_faint & line.confirms(probe)
+        is_local &= coupling.explained <= constants.EXPLAINED_SHARE * probe.curvature
+        pivot = _pivot(probe, coupling, is_local, eps)
+        is_less = (has_risen | is_local) & (pivot / probe.length**2 < line.least_curvature)
         model = when(
-            reading.is_parabola | (is_unknown & (has_risen | is_local)),
-            lambda old: old._with(site, probe, coupling, step, change, is_local),
+            reading.is_parabola | is_less,
+            lambda old: old._with(site, probe, coupling, step, change, pivot, is_local),
             self,
         )
-        is_flat = ends & is_level & (turned.risen == jnp.inf)
-        is_flat &= ~jnp.any(self._current & model.is_linear)
+        least = jnp.where(is_less, pivot / probe.length**2, line.least_curvature)
+        line = replace(line, least_curvature=least)
+        turned = line.turned(probe, has_risen)
+        is_flat = ends & is_level & (turned.risen == jnp.inf) & (least == jnp.inf)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
         is_kink = has_risen & ~is_slope & probe.shows_kink
@@ -334,14 +341,11 @@ class DenseModel(Model):
         coupling: _Coupling,
         step: Array,
         change: Array,
+        pivot: Array,
         is_local: Array,
     ) -> Self:
         """Give the column in hand unit curvature, and make the later ones conjugate to it."""
-        pivot = jnp.abs(probe.curvature - coupling.explained)
-        # On a bare slope, the Newton step becomes many times the probe.
-        bare = jnp.maximum(probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH)
-        pivot = jnp.where(is_local | (pivot > probe.least), pivot, bare)
-        pivot, current = jnp.maximum(pivot, site.problem.eps * coupling.explained), self._current
+        current = self._current
         is_linear = probe.misfit <= constants.LINEAR_ERROR * pivot + probe.noise
         is_linear |= is_local | self.line.is_quadratic(probe, pivot)
         weights = jnp.where(
@@ -359,6 +363,15 @@ class DenseModel(Model):
             squares=self.squares + response**2,
             along_x=self.along_x + dot(response, site.point.x) ** 2,
         )
+
+
+def _pivot(probe: Probe, coupling: _Coupling, is_local: Array, eps: float) -> Array:
+    """The curvature that the earlier columns do not explain, or a positive stand-in for it."""
+    pivot = jnp.abs(probe.curvature - coupling.explained)
+    # On a bare slope, the Newton step becomes many times the probe.
+    bare = jnp.maximum(probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH)
+    pivot = jnp.where(is_local | (pivot > probe.least), pivot, bare)
+    return jnp.maximum(pivot, eps * coupling.explained)
 
 
 def probe_sizes(site: Site, scales: Array) -> Array:

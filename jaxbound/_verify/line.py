@@ -88,6 +88,7 @@ class Line:
         long: The least known to be too long, or infinity.
         risen: The least length at which the value rose on either side, or infinity.
         level: The greatest length at which a side ended with no response, or zero.
+        least_curvature: The least that has been measured, over the probe's squared length.
         last_curvature: s·y of the last probe over its squared length, if it was faint.
         steepest: The most that a gradual rise could have, per length, given the faint probes.
     """
@@ -99,6 +100,7 @@ class Line:
     is_second_side: Array
     risen: Array
     level: Array
+    least_curvature: Array
     last_curvature: Array
     steepest: Array
 
@@ -106,7 +108,7 @@ class Line:
     def start(like: Array) -> "Line":
         zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
         none, no = jnp.int32(0), jnp.bool_(False)
-        return Line(zero + 1, zero, infinity, none, no, infinity, zero, zero, infinity)
+        return Line(zero + 1, zero, infinity, none, no, infinity, zero, infinity, zero, infinity)
 
     @property
     def is_spent(self) -> Array:
@@ -209,7 +211,8 @@ class Line:
     def turned(self, probe: Probe, has_risen: Array) -> "Line":
         """With the outcome of this side noted, and the other one begun."""
         reached = jnp.where(probe.is_usable, probe.length, self.short)
-        other = replace(Line.start(self.length), is_second_side=jnp.bool_(True))
+        other = replace(Line.start(self.length), least_curvature=self.least_curvature)
+        other = replace(other, is_second_side=jnp.bool_(True))
         return select(
             has_risen,
             replace(
