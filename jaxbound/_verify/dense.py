@@ -210,7 +210,9 @@ class DenseModel(Model):
         aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE**2 * further
         aim += constants.ROUNDING_RISE * rounding
         stiffness = dot(jnp.abs(step), jnp.sqrt(self.squares))
-        slope_error = stiffness * (eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding))
+        slope_error = stiffness * (
+            problem.gradient_eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding)
+        )
         return Probe(
             length=first_of(
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
@@ -307,7 +309,7 @@ class DenseModel(Model):
         is_flat = ends & is_level & (turned.risen == jnp.inf) & (least == jnp.inf)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
-        is_kink = has_risen & ~is_slope & probe.shows_kink
+        is_kink = has_risen & ~is_slope & probe.shows_kink & line.was_kinked
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         shares = jnp.abs(self.direction) / self.sizes
         is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)

@@ -90,6 +90,7 @@ class Line:
         level: The greatest length at which a side ended with no response, or zero.
         least_curvature: The least that has been measured, over the probe's squared length.
         last_curvature: s·y of the last probe over its squared length, if it was faint.
+        was_kinked: Whether the last probe that was too long showed a kink.
         steepest: The most that a gradual rise could have, per length, given the faint probes.
     """
 
@@ -102,13 +103,16 @@ class Line:
     level: Array
     least_curvature: Array
     last_curvature: Array
+    was_kinked: Array
     steepest: Array
 
     @staticmethod
     def start(like: Array) -> "Line":
         zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
         none, no = jnp.int32(0), jnp.bool_(False)
-        return Line(zero + 1, zero, infinity, none, no, infinity, zero, infinity, zero, infinity)
+        return Line(
+            zero + 1, zero, infinity, none, no, infinity, zero, infinity, zero, no, infinity
+        )
 
     @property
     def is_spent(self) -> Array:
@@ -126,7 +130,12 @@ class Line:
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0)
+        # A rise of the size aimed for would pass for curvature, so it must not go unexplained.
+        is_short |= (probe.rise != 0) & (jnp.abs(probe.rise) <= RISE_RANGE * probe.aim)
         noise = noise_shown(probe.rise, probe.slope, probe.slope + probe.curvature, is_short)
+        # The objective's own terms may underflow, where its gradient's do not.
+        is_lost = (probe.rise == 0) & (probe.curvature > FAST_GROWTH * probe.noise)
+        noise = jnp.where(is_lost & (self.short > 0), probe.curvature, noise)
         return jnp.where(probe.is_usable & ~self.is_spent, noise, 0)
 
     def has_met_edge(self, probe: Probe, has_risen: Array, is_level: Array) -> Array:
@@ -194,6 +203,7 @@ class Line:
             short=short,
             long=long,
             probes=self.probes + 1,
+            was_kinked=jnp.where(reading.is_faint, self.was_kinked, probe.shows_kink),
             last_curvature=jnp.where(reading.is_faint, probe.curvature / probe.length**2, 0),
             steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
         )
@@ -226,5 +236,5 @@ class Line:
 
 
 def _root(rise: Array) -> Array:
-    """The sixteenth. A rise that is more sudden than that power of the length is an edge."""
-    return jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(rise))))
+    """The eighth. A rise that is more sudden than that power of the length is an edge."""
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(rise)))

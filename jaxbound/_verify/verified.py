@@ -177,7 +177,7 @@ class Verified(Method[Any]):
             (is_checking, Status.RUNNING),
             otherwise=state.progress.status,
         )
-        if self.needs is Needs.GAUSS_NEWTON:  # A sum of squares has a floor.
+        if best.gauss_newton is not None:  # A sum of squares has a floor.
             return status
         ends = has_ended | (is_running(status) & has_run_away(state.start, best))
 
@@ -202,7 +202,7 @@ class Verified(Method[Any]):
         return Site(problem, limits, state.progress.best, state.start.sizes)
 
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
-        if self.needs is Needs.GAUSS_NEWTON:
+        if blank.gauss_newton is not None and not self.method.takes_rows:
             return JacobianModel.blank(blank, has_rows=False)
         if self.method.largest_size is None and problem.size > LARGEST_DENSE:
             return KrylovModel.blank(blank)
