@@ -13,7 +13,6 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, record, select, when
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import norm, ratio
-from jaxbound._linalg.triangular import upper
 from jaxbound._methods.levenberg_marquardt.damping import INITIAL_DAMPING, Damping, relative_scale
 from jaxbound._methods.levenberg_marquardt.step import (
     Model,
@@ -145,25 +144,27 @@ def _gain_ratio(problem: Problem, state: MarquardtState, trial: Evaluation) -> _
     decrease = progress.best.value - trial.value
     is_noisy = (jnp.abs(decrease) <= noise) & (state.predicted <= noise) & progress.has_started
     decrease = jnp.where(is_noisy, slope_decrease(progress.best, trial), decrease)
-    is_wild = _is_wild(problem, state, trial) & progress.has_started
-    usable &= ~jnp.any(is_wild)
-    accepted = ~progress.has_started | (usable & (decrease > 0))
+    is_lower = usable & (decrease > 0) & progress.has_started
+    is_wild = is_lower & _is_wild(problem, progress.best, trial)
+    accepted = ~progress.has_started | (is_lower & ~jnp.any(is_wild))
     # A long step leaves a curved valley, but its own Jacobian shows the way back to the floor.
     can_correct = usable & ~is_noisy & (state.corrections < _MOST_CORRECTIONS)
-    needs_correction = (progress.iterations >= _SLOW) & can_correct & ~accepted
+    needs_correction = (progress.iterations >= _SLOW) & can_correct & ~is_lower
     return _Trial(accepted, decrease / state.predicted, is_noisy, is_wild, needs_correction)
 
 
-def _is_wild(problem: Problem, state: MarquardtState, trial: Evaluation) -> Array:
+def _is_wild(problem: Problem, old: Evaluation, trial: Evaluation) -> Array:
     """A variable of little effect gets a vast step, which the others' gain would get accepted.
 
     That is right only if it enters linearly, so that its column of J is still the same.
     """
-    assert trial.gauss_newton is not None
-    x = state.progress.best.x
-    change = norm(upper(trial.gauss_newton).T) / state.damping.scale
-    is_linear = (change < _WILD) & (_WILD * change > 1)
-    return (jnp.abs(trial.x - x) > _WILD * problem.magnitudes(x)) & ~is_linear
+    is_far = jnp.abs(trial.x - old.x) > _WILD * problem.magnitudes(old.x)
+
+    def is_nonlinear(_: Array) -> Array:
+        change = Model.at(problem, trial).lengths / Model.at(problem, old).lengths
+        return is_far & ~((change < _WILD) & (_WILD * change > 1))
+
+    return when(jnp.any(is_far), is_nonlinear, is_far)
 
 
 def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model: Model) -> Damping:
@@ -173,9 +174,8 @@ def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model:
     adapted = replace(adapted, size=jnp.where(state.progress.has_started, adapted.size, old.size))
     # A wild variable is held back from then on, as if its own size could remove the residual.
     restraint = jnp.sqrt(2 * state.progress.best.value) / problem.magnitudes(model.x)
-    restraint = jnp.maximum(restraint, _WILD * old.scale)
-    restrained = replace(old, scale=jnp.where(seen.is_wild, restraint, old.scale))
-    return select(seen.needs_correction | jnp.any(seen.is_wild), restrained, adapted)
+    scale = jnp.where(seen.is_wild, jnp.maximum(restraint, adapted.scale), adapted.scale)
+    return select(seen.needs_correction, old, replace(adapted, scale=scale))
 
 
 def _test_offset(
