@@ -31,6 +31,14 @@ class FeasibleSet:
         blocks = self.problem.blocks
         return jnp.all(blocks(new.x, -new.grad) | ~blocks(old.x, -old.grad))
 
+    def reduced(self, point: Evaluation) -> Evaluation:
+        """With the part of the gradient that active rows resist taken out."""
+        return point
+
+    def contains(self, x: Array) -> Array:
+        """Whether a point of the box satisfies the rows to rounding."""
+        return jnp.bool_(True)
+
     def blocking_normal(self, x: Array, step: Array) -> Array:
         """The normal of a limit that x is on and `step` would cross, or zero if there is none."""
         return first_true(self.problem.blocks(x, step) & (step != 0)).astype(x.dtype)

@@ -76,7 +76,7 @@ def objection(site: Site, model: Model, prediction: Prediction, is_minimum: Arra
     is_plateau = (defect == int(Cause.PLATEAU)) & (point.value != 0)
     is_hidden = prediction.decrease <= constants.RISE_RANGE * noise_of(site, model)
     cases = (
-        (is_imprecise, Cause.PRECISION),
+        (is_imprecise | ~site.limits.contains(point.x), Cause.PRECISION),
         (is_plateau, Cause.PLATEAU),
         (defect == int(Cause.WALL), Cause.WALL),
         (is_minimum, Cause.NONE),

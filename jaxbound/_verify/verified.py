@@ -75,7 +75,9 @@ class Verified(Method[Any]):
         )
 
     def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
-        return replace(state, inner=self.method.settle(problem, state.inner))
+        inner = self.method.settle(problem, state.inner)
+        start = replace(state.start, sizes=state.start.sizes_at(inner.progress.query))
+        return replace(state, inner=inner, start=start)
 
     def advance(self, problem: Problem, state: VerifiedState, trial: Evaluation) -> VerifiedState:
         return self.receive(problem, state, trial, jnp.int32(0))
@@ -182,7 +184,7 @@ class Verified(Method[Any]):
         ends = has_ended | (is_running(status) & has_run_away(state.start, best))
 
         def conclude(_: Array) -> Array:
-            point = check.model.reduced(best)
+            point = self.method.feasible_set(problem, state.inner).reduced(best)
             return status_of(
                 (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
@@ -206,4 +208,4 @@ class Verified(Method[Any]):
             return JacobianModel.blank(blank, has_rows=False)
         if self.method.largest_size is None and problem.size > LARGEST_DENSE:
             return KrylovModel.blank(blank)
-        return DenseModel.blank(blank, has_rows=self.method.takes_rows)
+        return DenseModel.blank(blank, has_rows=problem.rows is not None)

@@ -7,7 +7,6 @@ is sequential.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,28 +15,6 @@ from jaxbound._core.records import first_true, record
 from jaxbound._linalg.inverse_factor import learn_curvature
 from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation
-
-
-class Response(NamedTuple):
-    """The change y in the gradient over a step, and Zᵀy."""
-
-    change: Array
-    coupling: Array
-
-
-class Lesson(NamedTuple):
-    """The arguments of a BFGS update, for a `step` along Z times the unit vector `weights`.
-
-    Attributes:
-        stretch: What multiplies each column beforehand.
-    """
-
-    is_valid: Array
-    weights: Array
-    step: Array
-    coupling: Array
-    curvature: Array
-    stretch: Array
 
 
 @record
@@ -92,11 +69,6 @@ class Basis:
     @property
     def active(self) -> Array:
         return self.side != 0
-
-    @property
-    def spread(self) -> Array:
-        """How far each variable is in doubt, with the active limits held."""
-        return norm(jnp.where(self.free[None], self.factor, 0))
 
     def scaled(self, scale: Array) -> "Basis":
         return replace(self, factor=self.factor * scale, duals=self.duals * (1 / scale))
@@ -153,18 +125,14 @@ class Basis:
             order=jnp.where(changed, jnp.where(adds, jnp.max(self.order) + 1, 0), self.order),
         )
 
-    def response(self, change: Array) -> Response:
-        change = jnp.where(jnp.isfinite(change), change, 0)
-        return Response(change, dot(change, self.factor))
-
-    def learn(self, lesson: Lesson) -> "Basis":
-        """The BFGS update, which changes only free columns."""
-        stretch = jnp.where(self.free, lesson.stretch, 1)
-        coupling = jnp.where(self.free, lesson.coupling * stretch, 0)
-        learned = learn_curvature(
-            self.factor * stretch[None], lesson.weights, lesson.step, coupling, lesson.curvature
+    def updated(self, weights: Array, step: Array, change: Array, stretch: Array) -> "Basis":
+        """The BFGS update for a `step` along Z `weights`, once the free columns are stretched."""
+        factor = self.factor * jnp.where(self.free, stretch, 1)[None]
+        coupling = jnp.where(self.free, dot(change, factor), 0)
+        unit = ratio(weights, norm(weights))
+        return replace(
+            self, factor=learn_curvature(factor, unit, step, coupling, dot(step, change))
         )
-        return replace(self, factor=jnp.where(lesson.is_valid, learned, self.factor))
 
     def _is_dependent(self, limits: Limits, selector: Array, shares: Array, seen: Array) -> Array:
         """Whether `seen`, the products of a normal with the free columns, are only their errors.

@@ -22,18 +22,19 @@ class Direction:
 
     Attributes:
         multipliers: Those of the active limits, with g + Nᵀ `multipliers` = −B d.
-        firm: The multipliers that are not zero to within rounding.
+        is_nonzero: The multipliers that are not zero to within rounding.
         weights: What Z turns into the `step`.
         tolerance: The relative gap within which a limit is near.
         slack_cost: What moving onto the active limits would gain.
         dependent: Limits that the step follows because the active ones imply them.
         change: The limit to add or drop next. None is left unless the method cycled.
         change_side: The side on which to add it, or 0.
+        waiting: The entering limits that have yet to be added.
     """
 
     basis: Basis
     multipliers: Array
-    firm: Array
+    is_nonzero: Array
     weights: Array
     step: Array
     tolerance: Array
@@ -41,6 +42,7 @@ class Direction:
     dependent: Array
     change: Array
     change_side: Array
+    waiting: Array
     passes: Array
 
     @property
@@ -65,22 +67,22 @@ class Subproblem:
     """What the direction depends on.
 
     Attributes:
-        blur: The error in each entry of the `gradient`.
+        gradient_error: The error in each entry of the `gradient`.
         sizes: The variables' magnitudes.
     """
 
     limits: Limits
     gaps: Gaps
     gradient: Array
-    blur: Array
+    gradient_error: Array
     sizes: Array
 
     def solve(
-        self, basis: Basis, multipliers: Array, tolerance: Array, arrival: Array
+        self, basis: Basis, multipliers: Array, tolerance: Array, entering: Array
     ) -> Direction:
         """Go on from the active limits and the `multipliers` of an earlier solution.
 
-        `arrival` holds the side of the limit that stopped the last step, which is added first.
+        The limits whose sides are in `entering` are added first.
         """
         limits = self.limits
         most_passes = 10 * self.sizes.size + 2 * multipliers.size
@@ -95,24 +97,33 @@ class Subproblem:
             )
             dependent = adds & (old.dependent | (old.change & ~basis.active))
             new = self._examine(basis, old.multipliers, old.tolerance, dependent, scale)
-            return replace(new, passes=old.passes + 1)
+            waiting = old.waiting & ~old.change
+            return replace(
+                new,
+                change=jnp.where(jnp.any(waiting), first_true(waiting), new.change),
+                change_side=jnp.where(jnp.any(waiting), entering, new.change_side),
+                waiting=waiting,
+                passes=old.passes + 1,
+            )
 
         def goes_on(found: Direction) -> Array:
             is_open = (found.passes == 0) | ~found.is_solved
             return is_open & (found.passes < most_passes)
 
         none, still = jnp.zeros_like(basis.active), jnp.zeros_like(self.sizes)
+        waiting = (entering != 0) & ~basis.active
         start = Direction(
             basis=basis,
             multipliers=multipliers,
-            firm=none,
+            is_nonzero=none,
             weights=still,
             step=still,
             tolerance=tolerance,
             slack_cost=jnp.zeros_like(tolerance),
             dependent=none,
-            change=(arrival != 0) & ~basis.active,
-            change_side=arrival,
+            change=first_true(waiting),
+            change_side=entering,
+            waiting=waiting,
             passes=jnp.int32(0),
         )
         found = lax.while_loop(goes_on, exchange, start)
@@ -126,16 +137,18 @@ class Subproblem:
         """The step with the present active limits, and the next change to them."""
         limits, gaps, side = self.limits, self.gaps, basis.side
         multipliers = jnp.where(basis.active, multipliers, 0)
-        target, doubt, weights = self._project(basis, multipliers)
+        target, error, weights = self._project(basis, multipliers)
         step = dot(basis.factor, weights)
 
         # The multipliers move towards their new values until the first of them reaches zero.
         is_inequality = basis.active & ~gaps.is_equality
-        pulling = is_inequality & (side * target < -doubt)
+        wrong_sign = is_inequality & (side * target < -error)
         margin = jnp.maximum(side * multipliers, 0)
-        fractions = jnp.where(pulling, margin / jnp.where(pulling, margin - side * target, 1), 1)
+        fractions = jnp.where(
+            wrong_sign, margin / jnp.where(wrong_sign, margin - side * target, 1), 1
+        )
         fraction = jnp.min(fractions)
-        released = pulling & (fractions <= fraction)
+        released = wrong_sign & (fractions <= fraction)
 
         rates = limits.values(step)
         crossed = gaps.is_near(rates, tolerance) & ~basis.active & ~dependent
@@ -147,20 +160,22 @@ class Subproblem:
         is_slack = is_inequality & ~gaps.is_near(side)
         slack = jnp.where(is_slack, gaps.towards(side), 0)
         slack_cost = dot(jnp.abs(target), slack)
-        ends = ~jnp.any(pulling | crossed) & (slack_cost > 5 * dot(weights, weights))
+        ends = ~jnp.any(wrong_sign | crossed) & (slack_cost > 5 * dot(weights, weights))
         widest = jnp.max(slack / jnp.where(is_slack, gaps.scale, 1))
         tolerance = jnp.where(ends, 0.1 * jnp.minimum(tolerance, widest), tolerance)
         distant = basis.active & ~gaps.is_near(side, tolerance)
 
         change = first_true(
-            first_of((jnp.any(distant), distant), (jnp.any(pulling), released), otherwise=fastest)
+            first_of(
+                (jnp.any(distant), distant), (jnp.any(wrong_sign), released), otherwise=fastest
+            )
         )
         return Direction(
             basis=basis,
             multipliers=jnp.where(
                 fraction < 1, multipliers + fraction * (target - multipliers), target
             ),
-            firm=jnp.abs(target) > doubt,
+            is_nonzero=jnp.abs(target) > error,
             weights=weights,
             step=step,
             tolerance=tolerance,
@@ -168,6 +183,7 @@ class Subproblem:
             dependent=dependent,
             change=change,
             change_side=jnp.where(change & ~basis.active, jnp.sign(rates), 0),
+            waiting=jnp.zeros_like(change),
             passes=jnp.int32(0),
         )
 
@@ -178,7 +194,7 @@ class Subproblem:
         a small vector.
         """
         residual = self.gradient + self.limits.combine(guess)
-        blur = self.blur + cancellation(guess) / 8 * self.limits.combined_sizes(guess)
-        products, errors = dot(residual, basis.factor), dot(blur, jnp.abs(basis.factor))
+        error = self.gradient_error + cancellation(guess) / 8 * self.limits.combined_sizes(guess)
+        products, errors = dot(residual, basis.factor), dot(error, jnp.abs(basis.factor))
         weights = jnp.where(basis.free & (jnp.abs(products) > errors), -products, 0)
         return guess - dot(products, basis.duals), dot(errors, jnp.abs(basis.duals)), weights

@@ -13,9 +13,11 @@ from jaxbound._core.records import first_of, record, select, when
 from jaxbound._linalg.products import dot, largest
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.direction import Subproblem
-from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, row_error
+from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, relative_size, row_error
 
 EQUALITIES, BOUNDS, INEQUALITIES = range(3)
+# How far a start is moved off the boundary, relative to the variables' sizes.
+_INWARD = 0.01
 
 
 @record
@@ -101,14 +103,16 @@ def _descend(limits: Limits, start: Feasibility, sizes: Array) -> Feasibility:
     return lax.while_loop(goes_on, improve, start)
 
 
-def boundary_normal(limits: Limits, x: Array, sizes: Array, is_first: Array) -> Array:
-    """A gradient down which x leaves the limits that it is on."""
+def step_inward(limits: Limits, x: Array, sizes: Array, is_first: Array) -> Array:
+    """A short step off the limits that x is on. It has yet to be restored to the equalities."""
     gaps = limits.gaps(x)
     side = jnp.where(gaps.is_equality, 0, gaps.touched_side)
     # From a start that is on no limit, any direction will do.
-    generic = jnp.cos(jnp.arange(x.size, dtype=x.dtype)) / sizes
-    normal = limits.combine(limits.per_size(side, sizes))
-    return jnp.where(is_first & jnp.all(side == 0), generic, normal)
+    generic = jnp.cos(jnp.arange(x.size, dtype=x.dtype))
+    normal = sizes * limits.combine(limits.per_size(side, sizes))
+    step = -sizes * jnp.where(is_first & jnp.all(side == 0), generic, normal)
+    room = limits.room(gaps, step, sizes, gaps.is_near(limits.values(step)))
+    return step * jnp.minimum(_INWARD / relative_size(step, sizes), jnp.min(room) / 2)
 
 
 def _reduce(
@@ -123,22 +127,24 @@ def _reduce(
         above=jnp.where(counted & (side <= 0), gaps.above, jnp.inf),
         is_equality=gaps.is_equality & ~violated,
     )
-    blur = cancellation(sizes) * limits.combined_sizes(weights)
+    error = cancellation(sizes) * limits.combined_sizes(weights)
     zeros = jnp.zeros_like(weights)
-    direction = Subproblem(limits, barriers, limits.combine(weights), blur, sizes).solve(
-        search.basis, zeros, tolerance=zeros[0], arrival=zeros
+    direction = Subproblem(limits, barriers, limits.combine(weights), error, sizes).solve(
+        search.basis, zeros, tolerance=zeros[0], entering=zeros
     )
     step, excess = direction.step, -gaps.towards(side)
     slopes = weights * limits.values(step)
     # A step along active limits gains nothing if their rounding grows as fast as the sum falls.
-    doubt = cancellation(step) * jnp.abs(weights) + row_error(step) * jnp.abs(direction.multipliers)
-    flat = dot(doubt, limits.value_sizes(step))
+    rounding = cancellation(step) * jnp.abs(weights) + row_error(step) * jnp.abs(
+        direction.multipliers
+    )
+    flat = dot(rounding, limits.value_sizes(step))
     lowest = _lowest_kink(jnp.abs(weights) * jnp.where(violated, excess, 0), slopes, flat)
     length = jnp.minimum(lowest, jnp.min(limits.room(barriers, step, sizes, direction.followed)))
 
     # With no way down, a combination of the limits has a zero normal. They conflict if its right
     # side is not zero too (Farkas' lemma).
-    proof = weights + jnp.where(direction.firm, direction.multipliers, 0)
+    proof = weights + jnp.where(direction.is_nonzero, direction.multipliers, 0)
     shortfall = -jnp.sum(jnp.where(proof == 0, 0, jnp.abs(proof) * gaps.towards(proof)))
     is_real = shortfall > dot(jnp.abs(proof), gaps.error)
     is_stuck = ~(length > 0)

@@ -1,66 +1,33 @@
-"""One iteration of TOLMIN: take in a trial, choose a direction, and test for convergence."""
+"""One iteration of TOLMIN. The steps are numbered as in docs/methods/tolmin.md."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import select, when
+from jaxbound._core.records import first_of, select, when
 from jaxbound._core.status import Status, is_running, status_of
-from jaxbound._linalg.products import dot, largest, norm
-from jaxbound._methods.legacy import (
+from jaxbound._linalg.products import dot, norm
+from jaxbound._methods.stopping import (
     NOISE_MARGIN,
-    Estimate,
-    final_status,
-    has_run_away,
+    Prediction,
+    Stagnation,
+    first_length,
     measure_noise,
 )
-from jaxbound._methods.sounding import Site, Sounding, finds_way_down
-from jaxbound._methods.survey import is_escape_over, probe_sizes
-from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.direction import Direction, Subproblem
-from jaxbound._methods.tolmin.feasibility import find_feasible
-from jaxbound._methods.tolmin.limits import Gaps, Limits, relative_size
-from jaxbound._methods.tolmin.search import Search, finite_gradient
-from jaxbound._methods.tolmin.state import (
-    ESCAPING,
-    PROBING,
-    RESTORING,
-    SEARCHING,
-    SOUNDING,
-    STARTING,
-    ExitCode,
-    TolminState,
-    forget_distance,
-)
+from jaxbound._methods.tolmin.feasibility import find_feasible, step_inward
+from jaxbound._methods.tolmin.limits import Gaps, Limits, finite, relative_size
+from jaxbound._methods.tolmin.search import Search
+from jaxbound._methods.tolmin.state import ExitCode, TolminState
 
-# How many iterations in a row may show no progress.
+# How many iterations in a row may show no progress. Powell allows two, but looks only at f.
 _PATIENCE = 5
 # Moving onto the active limits can bring x within rounding of others, so it may be done again.
 _MOST_RESTORATIONS = 3
-
-
-class News(NamedTuple):
-    """What a trial has brought about.
-
-    Attributes:
-        needs_plan: A new direction is due.
-        failed: The line search found no lower point.
-        measured: Z holds the curvature that has just been measured.
-        is_saddle: Some of that curvature is negative.
-        restored: x has just been moved onto the active limits.
-    """
-
-    needs_plan: Array
-    failed: Array
-    measured: Array
-    is_saddle: Array
-    restored: Array
 
 
 @dataclass(frozen=True)
@@ -71,299 +38,189 @@ class Iteration:
     limits: Limits
     gradient_tol: ArrayLike | None
 
-    def advance(self, state: TolminState, trial: Evaluation) -> TolminState:
+    def advance(self, state: TolminState, trial: Evaluation, failures: Array) -> TolminState:
+        is_search = state.progress.has_started & ~state.is_restoring
         state, noise = self._measure_noise(state, trial)
-        state, news = self._take_in(state, trial, noise)
-        gaps = self._gaps(state)
-        state = when(news.needs_plan, lambda state: self._plan(state, gaps, news, noise), state)
-        search = when(
-            (state.phase == PROBING) | news.is_saddle,
-            lambda search: self._aim_review(state, gaps, search),
-            state.search,
-        )
-        state = replace(state, search=search)
-        if self.gradient_tol is None:
-            claims = (state.progress.status == int(Status.CONVERGED)) & jnp.any(state.basis.free)
-            state = self._sound(state, gaps, trial, noise, claims)
-        return self._with_query_and_status(state, gaps)
+        state, has_ended = self._search_line(state, trial, is_search, noise)
+        stepped = is_search & has_ended & state.search.has_moved
+        failed = is_search & has_ended & ~stepped
+        state = when(stepped, self._update_hessian, state)
+        gaps = self.limits.gaps_at(state.progress.best)
+        state = when(has_ended, lambda old: self._next_iteration(old, gaps, failed, noise), state)
+        return self._restore(self._with_query(state, trial, failures), gaps)
 
     def _measure_noise(self, state: TolminState, trial: Evaluation) -> tuple[TolminState, Array]:
         best = state.progress.best
-        measured = measure_noise(self.problem, state.track, best, trial, state.noise)
+        measured = measure_noise(self.problem, state.start, best, trial, state.noise)
         # Rounding x moves it across the active rows, where the objective is steep.
         moving = ~self.limits.of_bounds(state.basis.active)
-        across = dot(jnp.where(moving, jnp.abs(state.search.push), 0), jnp.abs(best.x))
+        across = dot(jnp.where(moving, jnp.abs(state.search.force), 0), jnp.abs(best.x))
         noise = jnp.maximum(best.noise + self.problem.eps * across, measured)
         return replace(state, noise=measured), NOISE_MARGIN * noise
 
-    def _take_in(
-        self, state: TolminState, trial: Evaluation, noise: Array
-    ) -> tuple[TolminState, News]:
-        """Hand the trial to the phase that asked for it, and update Z."""
-        problem, old = self.problem, state.progress.best
-        starting, searching, restoring, probing, escaping = (
-            state.phase == phase for phase in (STARTING, SEARCHING, RESTORING, PROBING, ESCAPING)
-        )
-        usable = trial.is_usable(problem)
-        search, improved, ended = state.search.advance(problem, old, trial, noise)
-        # Away from a saddle the slope is no guide, so only a clear fall in the value counts.
-        escaped = escaping & usable & (old.value - trial.value > noise)
-        escaped |= (state.phase == SOUNDING) & finds_way_down(
-            problem, state.track, old, trial, noise
-        )
-        improved = starting | (searching & improved) | (restoring & usable) | escaped
-        best = select(improved, trial, old)
-        stepped, failed = (
-            searching & ended & search.has_moved,
-            searching & ended & ~search.has_moved,
-        )
-
-        change = jnp.where(probing, trial.grad - old.grad, best.grad - search.gradient)
-        response = state.basis.response(change)
-        review, lesson = lax.cond(
-            probing,
-            lambda: state.review.take_probe(
-                problem, state.basis, state.search, old, response, usable
-            ),
-            lambda: (state.review, search.lesson(problem, best, response, state.is_guess)),
-        )
-        lesson = lesson._replace(is_valid=lesson.is_valid & (probing | stepped))
-        basis = state.basis.learn(lesson)
-
-        surveyed = probing & ~jnp.any(review.pending)
-        is_saddle = surveyed & (review.least_curvature < 0)
-        shorter = state.search.length / 8
-        no_escape = escaping & ~escaped & is_escape_over(problem, old, search.direction, shorter)
-        measured = (surveyed & ~is_saddle) | no_escape
-        track = select(improved, state.track.moved(old, trial), state.track)
+    def _search_line(
+        self, state: TolminState, trial: Evaluation, is_search: Array, noise: Array
+    ) -> tuple[TolminState, Array]:
+        """Step 4. A start or a restored point is taken as it is. Says whether a direction is due."""
+        old, usable = state.progress.best, trial.is_usable(self.problem)
+        search, improved, ended = state.search.advance(old, trial, usable, noise, state.is_guess)
+        best = select(jnp.where(is_search, improved, usable), trial, old)
+        # Z Zᵀg should be about as large as the variables, whatever the objective's units.
+        is_first = state.is_guess & ~state.progress.has_started & usable
+        scale = jnp.where(is_first, relative_size(finite(best.grad), 1 / state.start.sizes), 1)
         state = replace(
-            state.with_progress(
-                best=best,
-                iterations=state.progress.iterations + (stepped | escaped).astype(jnp.int32),
-                status=status_of((failed, review.if_failed)),
-            ),
-            phase=jnp.where(is_saddle, ESCAPING, state.phase),
-            basis=basis.scaled(jnp.where(starting & state.is_guess, _first_scale(state, best), 1)),
-            arrival=jnp.where(searching & (search.is_blocked | ~ended), state.arrival, 0),
-            restorations=jnp.where(stepped, 0, state.restorations + restoring.astype(jnp.int32)),
-            is_guess=state.is_guess & ~lesson.is_valid,
-            search=select(searching, search, replace(state.search, length=shorter)),
-            review=review,
-            track=forget_distance(problem, track, best.x).after(state.progress.iterations, best),
+            state.with_progress(best=best),
+            basis=state.basis.scaled(1 / jnp.sqrt(scale)),
+            entering=jnp.where(is_search & ended & ~search.is_blocked, 0, state.entering),
+            is_restoring=jnp.bool_(False),
+            search=select(is_search, search, state.search),
+            start=state.start.evaluated(best),
         )
-        needs_plan = starting | restoring | stepped | failed | escaped | measured
-        needs_plan &= is_running(state.progress.status)
-        return state, News(needs_plan, failed, measured, is_saddle, restoring)
+        return state, jnp.where(is_search, ended, state.progress.has_started)
 
-    def _gaps(self, state: TolminState) -> Gaps:
-        best = state.progress.best
-        gaps = self.limits.gaps(best.x)
-        # No other gain can pay for leaving a bound against an infinite slope.
-        rows = jnp.zeros_like(self.limits.units, bool)
-        pinned = jnp.concatenate([rows, ~jnp.isfinite(best.grad)])
-        return replace(gaps, is_equality=gaps.is_equality | pinned)
+    def _update_hessian(self, state: TolminState) -> TolminState:
+        """Step 5: BFGS on the free columns of Z, for the step s and the change y in g."""
+        problem, search, best = self.problem, state.search, state.progress.best
+        step, change = search.low.length * search.direction, finite(best.grad - search.gradient)
+        curvature = dot(step, change)
+        # In Z's metric the step has this length, whose square is the curvature that Z expects.
+        expected = search.low.length * norm(search.weights)
+        # Powell asks for s·y >= 0.1 |s·g|, which discards most steps that a limit has cut short.
+        rounding = problem.gradient_eps * dot(jnp.abs(finite(best.grad)), jnp.abs(step))
+        is_reliable = curvature > jnp.maximum(16 * rounding, problem.eps * expected**2)
+        is_reliable &= jnp.any(jnp.abs(step) > 100 * problem.eps * jnp.abs(search.origin))
+        # BFGS is slow to lengthen short columns. Powell's test of each depends on the units of x.
+        stretch = expected / jnp.sqrt(curvature)
+        stretch = jnp.where(state.is_guess, stretch, jnp.clip(stretch, 1, 10))
+        basis = state.basis.updated(search.weights, step, change, stretch)
+        sizes = state.start.sizes
+        if problem.x_scale is None:  # A long first step shows that the start was too small.
+            sizes *= jnp.where(state.is_guess, jnp.maximum(relative_size(step, sizes), 1), 1)
+        return replace(
+            state.with_progress(iterations=state.progress.iterations + 1),
+            basis=select(is_reliable, basis, state.basis),
+            is_guess=state.is_guess & ~is_reliable,
+            start=replace(state.start, sizes=sizes),
+        )
 
-    def _plan(self, state: TolminState, gaps: Gaps, news: News, noise: Array) -> TolminState:
-        """Choose the next direction, and end the solve or have it reviewed if it is short."""
-        problem, best, track = self.problem, state.progress.best, state.track
-        direction, search, arrival = self._choose_direction(state, gaps)
-        estimate = self._estimate(state, direction, search)
-        optimality = jnp.where(
-            direction.is_solved, estimate.optimality(problem, track, best), jnp.inf
+    def _next_iteration(
+        self, state: TolminState, gaps: Gaps, failed: Array, noise: Array
+    ) -> TolminState:
+        """Steps 2 and 3. Being stuck ends a stage, and the solve only if no limit was slack."""
+        best, was_blocked = state.progress.best, state.search.is_blocked
+        is_exhausted = failed & ~state.has_slack
+        state = replace(state, tolerance=jnp.where(failed, 0, state.tolerance))
+        state, direction = self._choose_direction(state, gaps)
+        decrease = dot(direction.weights, direction.weights) / 2
+        prediction = Prediction(direction.step, decrease, state.scales(self.problem))
+        has_arrived, optimality = self._stopping_test(state, prediction)
+        has_arrived &= direction.is_solved
+        stagnation = state.stagnation.after(best.value, decrease, noise, counts=~was_blocked)
+        is_stuck = (stagnation.steps >= _PATIENCE) | ~(state.search.first_slope < 0)
+        status = status_of(
+            (has_arrived & ~state.has_slack, Status.CONVERGED),
+            (is_exhausted | (is_stuck & ~state.has_slack), Status.STALLED),
         )
-        patience = state.patience.after(
-            best.value, estimate.promise, noise, counts=~state.search.is_blocked
-        )
-        stuck = news.failed | (patience.idle_steps >= _PATIENCE) | ~(search.first_slope < 0)
-        review = replace(state.review, if_failed=status_of())
-        if self.gradient_tol is None:
-            is_optimal = optimality <= problem.tol
-            released = jnp.any(state.basis.active & ~direction.basis.active)
-            review = replace(
-                review, is_complete=review.is_complete & ~released & direction.is_solved
-            )
-            review, status = when(
-                news.measured,
-                lambda old: old[0].rule(problem, track, best, estimate, noise),
-                (review, status_of()),
-            )
-            claims = (is_optimal & (direction.slack_cost == 0)) | stuck | news.restored
-            claims &= ~news.measured
-        else:
-            residual = norm(finite_gradient(best) + search.push)
-            optimality = jnp.where(jnp.any(direction.basis.free), residual, 0)
-            claims = (optimality <= self.gradient_tol) & (direction.slack_cost == 0)
-            stalled = stuck & (state.tolerance == 0)
-            status = status_of((claims, Status.CONVERGED), (stalled, Status.STALLED))
-        planned = replace(
+        return replace(
             state.with_progress(status=status, optimality=optimality),
-            phase=jnp.int32(SEARCHING),
-            basis=direction.basis,
-            arrival=arrival,
-            multipliers=direction.multipliers,
-            tolerance=jnp.where(stuck | claims, 0, direction.tolerance),
-            search=search,
-            review=review,
-            patience=replace(patience, idle_steps=jnp.where(stuck, 0, patience.idle_steps)),
+            tolerance=jnp.where(is_stuck | has_arrived, 0, state.tolerance),
+            stagnation=select(is_stuck, Stagnation.start(noise), stagnation),
         )
-        return when(claims, lambda state: self._review(state, gaps, direction, noise), planned)
 
-    def _choose_direction(self, state: TolminState, gaps: Gaps) -> tuple[Direction, Search, Array]:
-        best, limits = state.progress.best, self.limits
-        gradient, sizes = finite_gradient(best), _sizes(state)
-        blur = 4 * self.problem.gradient_eps * jnp.abs(gradient)
-        subproblem = Subproblem(limits, gaps, gradient, blur, sizes)
-        direction = subproblem.solve(state.basis, state.multipliers, state.tolerance, state.arrival)
-        step = direction.step
-        longest, arrival = direction.first_limit(limits, gaps, sizes)
-        # Until the curvature is known, a step moves some variable by half its size.
+    def _choose_direction(self, state: TolminState, gaps: Gaps) -> tuple[TolminState, Direction]:
+        """Step 2: d = −Z₂ Z₂ᵀg, with the near limits active that it would otherwise cross."""
+        best, limits, sizes = state.progress.best, self.limits, state.sizes(self.problem)
+        gradient = finite(best.grad)
+        error = 4 * self.problem.gradient_eps * jnp.abs(gradient)
+        direction = Subproblem(limits, gaps, gradient, error, sizes).solve(
+            state.basis, state.multipliers, state.tolerance, state.entering
+        )
+        step, side = direction.step, direction.basis.side
+        longest, entering = direction.first_limit(limits, gaps, sizes)
+        # Powell begins at min(1, longest). Until Z has a scale, 1 means nothing.
         length = jnp.where(
             state.is_guess,
             jnp.minimum(0.5 / relative_size(step, sizes), longest),
-            state.track.first_length(best, step, longest),
+            first_length(step, sizes, longest),
         )
-        push = limits.combine(direction.multipliers)
-        return (
-            direction,
-            Search.start(best, step, direction.weights, push, length, longest),
-            arrival,
+        force = limits.combine(direction.multipliers)
+        resists = direction.is_nonzero & (side * direction.multipliers > 0) & gaps.is_near(side)
+        state = replace(
+            state,
+            basis=direction.basis,
+            multipliers=direction.multipliers,
+            binding=jnp.where(resists | gaps.is_equality, gaps.nearer_side, 0),
+            tolerance=direction.tolerance,
+            has_slack=direction.slack_cost > 0,
+            entering=entering,
+            search=Search.start(best, step, direction.weights, force, length, longest),
         )
+        return state, direction
 
-    def _estimate(self, state: TolminState, direction: Direction, search: Search) -> Estimate:
-        spread = direction.basis.spread
-        # A variable that the rows all but determine says nothing of how sharp the minimum is.
-        freedom = spread / _sizes(state)
-        spread = jnp.where(freedom > self.problem.eps**0.25 * jnp.max(freedom), spread, 0)
-        return Estimate(search.direction, dot(direction.weights, direction.weights) / 2, spread)
+    def _stopping_test(self, state: TolminState, prediction: Prediction) -> tuple[Array, Array]:
+        """Step 3. Also returns the optimality."""
+        problem, best = self.problem, state.progress.best
+        if self.gradient_tol is None:
+            is_negligible = prediction.is_negligible(problem, state.start, best)
+            return is_negligible, prediction.optimality(problem, best)
+        # ‖g + Nᵀλ‖ <= ACC, where a vertex has no residual.
+        residual = norm(finite(best.grad) + state.search.force)
+        residual = jnp.where(jnp.any(state.basis.free), residual, 0)
+        return residual <= self.gradient_tol, residual
 
-    def _review(
-        self, state: TolminState, gaps: Gaps, direction: Direction, noise: Array
-    ) -> TolminState:
-        """Build Z afresh. Restore x to the active limits if it has drifted, or else probe."""
-        problem, limits, best, old = self.problem, self.limits, state.progress.best, state.basis
-        strict = limits.gaps(best.x)
-        # A limit that does not push is released, since the objective may curve down away from it.
-        kept = gaps.is_equality | (old.active & direction.firm & gaps.is_near(old.side))
-        allowed = jnp.where(limits.is_bound, 0, strict.rounding)
-        drifted = kept & (jnp.abs(gaps.towards(gaps.nearer_side)) > allowed)
-        restores = jnp.any(drifted) & (state.restorations < _MOST_RESTORATIONS)
-        side = jnp.where(kept, gaps.nearer_side, 0)
-        # If such limits blocked the last probes, the directions along them all are probed now.
-        is_retry = state.review.is_repeat(problem, state.track, best, noise)
-        is_retry &= ~state.review.is_complete
-        side = jnp.where((restores | is_retry) & (side == 0), strict.touched_side, side)
+    def _with_query(self, state: TolminState, trial: Evaluation, failures: Array) -> TolminState:
+        """A start that cannot be used is moved off the boundary, where objectives are singular."""
+        search, progress = state.search, state.progress
 
-        spread = norm(old.factor)
-        sizes = probe_sizes(problem, state.track, best, spread)
-        metric = limits.balance(best.x, sizes)
-        scale = jnp.exp(jnp.mean(jnp.log(spread / metric)))
-        basis = Basis.holding(
-            limits, metric * jnp.where(jnp.isfinite(1 / scale + scale), scale, 1), side
-        )
-        order = jnp.where(old.active, old.order, basis.order + jnp.max(old.order))
-        basis = replace(basis, order=jnp.where(basis.active, order, 0))
-        shift = basis.restore(limits, strict, best.x) - best.x
-        reviewed = replace(
-            state.with_progress(status=status_of()),
-            phase=jnp.where(restores, jnp.int32(RESTORING), jnp.int32(PROBING)),
-            basis=basis,
-            search=state.search.aimed(best, shift, jnp.ones_like(best.value)),
-            review=state.review.begin(basis, sizes),
-        )
-        if self.gradient_tol is not None:
-            return select(restores, reviewed, state)
-        at_vertex = ~restores & ~jnp.any(basis.free)
-        is_optimal = (state.progress.optimality <= problem.tol) | is_retry
-        verdict = status_of((is_optimal, Status.CONVERGED), otherwise=Status.STALLED)
-        return reviewed.with_progress(status=status_of((at_vertex, verdict)))
+        def start_nearby(_: object) -> tuple[Array, Array]:
+            step = step_inward(self.limits, trial.x, state.start.sizes, is_first=failures == 0)
+            gives_up = jnp.all(step == 0) | (failures > self.problem.size)
+            return trial.x + step, status_of((gives_up, Status.NON_FINITE))
 
-    def _aim_review(self, state: TolminState, gaps: Gaps, search: Search) -> Search:
-        best, typical = state.progress.best, state.track.typical
-        return state.review.aim(self.problem, self.limits, gaps, state.basis, search, best, typical)
+        query = self.limits.move(search.origin, search.length * search.direction)
+        query, status = when(~progress.has_started, start_nearby, (query, progress.status))
+        is_asked = is_running(status) & jnp.all(jnp.isfinite(query))
+        query = jnp.where(is_asked, self.problem.clip(query), progress.best.x)
+        return state.with_progress(query=query, status=status)
 
-    def _sound(
-        self, state: TolminState, gaps: Gaps, trial: Evaluation, noise: Array, claims: Array
-    ) -> TolminState:
-        """Begin a sounding along the active limits before success, or go on with one."""
-        best, basis = state.progress.best, state.basis
+    def _restore(self, state: TolminState, gaps: Gaps) -> TolminState:
+        """Step 6: move the query back onto the active limits, and inside the others.
 
-        def room(direction: Array) -> Array:
-            return jnp.min(self.limits.room(gaps, direction, _sizes(state), basis.active)) / 2
-
-        def next_step(old: tuple[Sounding, Array]) -> tuple[Sounding, Array]:
-            site = Site(
-                self.problem, state.track, _along_limits(state, best), state.review.sizes, room
-            )
-            fresh = Sounding.start(site, jnp.where(basis.free[None], basis.factor, 0))
-            sounding = select(
-                claims, fresh, old[0].advance(site, _along_limits(state, trial), noise)
-            )
-            return sounding, status_of((sounding.is_over, Status.CONVERGED))
-
-        sounds = claims | (state.phase == SOUNDING)
-        sounding, status = when(sounds, next_step, (state.sounding, state.progress.status))
-        aimed = state.search.aimed(best, sounding.direction, sounding.length)
-        return replace(
-            state.with_progress(status=status),
-            phase=jnp.where(sounds, SOUNDING, state.phase),
-            search=select(sounds, aimed, state.search),
-            sounding=sounding,
-        )
-
-    def _with_query_and_status(self, state: TolminState, gaps: Gaps) -> TolminState:
-        problem, search, best = self.problem, state.search, state.progress.best
-        query = problem.clip(self.limits.move(search.origin, search.length * search.direction))
-        status = when(
-            ~is_running(state.progress.status) | has_run_away(state.track, best),
-            partial(final_status, problem, state.track, _along_limits(state, best)),
-            state.progress.status,
-        )
-        query = jnp.where(is_running(status) & jnp.all(jnp.isfinite(query)), query, best.x)
-        return self._keep_feasible(state.with_progress(query=query, status=status), gaps)
-
-    def _keep_feasible(self, state: TolminState, gaps: Gaps) -> TolminState:
-        """Powell's restoration, made before a point is evaluated so that it costs no evaluation.
-
-        A step has the rounding errors of its origin, too large for an end much nearer zero.
-        The last query is the answer, which may prove rows inconsistent that rounding had excused.
+        Powell does so after each stage. But a step has the rounding errors of its origin, too large
+        for an end much nearer zero, so here every point is restored before it is evaluated.
         """
-        limits, query, status = self.limits, state.progress.query, state.progress.status
-        held = jnp.where(gaps.is_near(state.basis.side), state.basis.side, 0)
-        ahead = limits.gaps(query)
-        has_left = (held != 0) & ~ahead.is_near(held)
-        has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        limits, progress, side = self.limits, state.progress, state.basis.side
+        query, ahead = progress.query, self.limits.gaps(progress.query)
+        has_stopped = progress.has_started & ~is_running(progress.status)
+        touched = jnp.where(gaps.is_near(side) & progress.has_started, side, 0)
+        # The last point must be on its bounds exactly.
+        is_inexact = limits.is_bound & (ahead.towards(touched) != 0)
+        is_off = jnp.where(has_stopped, ahead.is_off(touched) | is_inexact, ~ahead.is_near(touched))
+        has_drifted = jnp.any(is_off & (touched != 0))
 
         def restore(state: TolminState) -> TolminState:
-            found = find_feasible(limits, query, held, limits.balance(query, _sizes(state)))
-            is_infeasible = has_ended & jnp.any(found.conflict)
-            # Limits that are nearly dependent can defeat the factorisation, and then be crossed.
-            is_far = largest(found.x - query) > self.problem.eps**0.5 * largest(query)
-            verdict = status_of(
-                (is_infeasible, Status.INFEASIBLE),
-                (has_ended & (is_far | ~found.is_feasible), Status.STALLED),
-                otherwise=status,
-            )
+            sizes = limits.balance(query, state.sizes(self.problem))
+            found = find_feasible(limits, query, touched, sizes)
             restored = jnp.where(found.is_feasible, self.problem.clip(found.x), query)
+            is_lost = ~found.is_feasible & ~ahead.are_met
+            # Rounding at a distant start may have excused a conflict that shows here.
+            is_infeasible = jnp.any(found.conflict) & (has_stopped | is_lost)
+            is_restoring = has_stopped & (has_drifted | ~ahead.are_met) & jnp.any(restored != query)
+            is_restoring &= state.restorations < _MOST_RESTORATIONS
+            status = status_of(
+                (is_infeasible, Status.INFEASIBLE),
+                (is_lost, Status.STALLED),
+                (is_restoring, Status.RUNNING),
+                otherwise=progress.status,
+            )
             finding = found.stage + int(ExitCode.EQUALITIES_CONFLICT)
             return replace(
-                state.with_progress(query=restored, status=verdict),
-                finding=jnp.where(is_infeasible, finding, state.finding),
+                state.with_progress(query=restored, status=status),
+                is_restoring=is_restoring,
+                restorations=state.restorations + is_restoring.astype(jnp.int32),
+                finding=first_of((is_infeasible, finding), otherwise=state.finding),
                 conflict=found.conflict & is_infeasible,
             )
 
-        is_due = jnp.any(ahead.is_violated | has_left) & (is_running(status) | has_ended)
-        return when(is_due, restore, state)
-
-
-def _sizes(state: TolminState) -> Array:
-    return state.track.sizes(state.progress.best.x)
-
-
-def _along_limits(state: TolminState, point: Evaluation) -> Evaluation:
-    """With the part of the gradient that the active limits resist taken out."""
-    return replace(point, grad=finite_gradient(point) + state.search.push)
-
-
-def _first_scale(state: TolminState, first: Evaluation) -> Array:
-    """What makes Z Zᵀ g about as large as the variables, whatever the objective's units."""
-    return 1 / jnp.sqrt(relative_size(finite_gradient(first), 1 / state.track.typical))
+        is_due = has_drifted | jnp.any(ahead.is_violated)
+        return when(is_due & (has_stopped | is_running(progress.status)), restore, state)

@@ -1,10 +1,12 @@
 """Rows and bounds as one list of two-sided limits, and a point's distances from them."""
 
 import math
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem, Rows
 from jaxbound._core.records import record
 from jaxbound._linalg.products import dot, largest, ratio
@@ -23,6 +25,11 @@ def row_error(x: Array) -> float:
     what a factorisation accumulates.
     """
     return (2.5 + math.sqrt(x.size) / 2) * float(jnp.finfo(x.dtype).eps)
+
+
+def finite(gradient: Array) -> Array:
+    """Without the infinite slopes that a usable point may have against a bound."""
+    return jnp.where(jnp.isfinite(gradient), gradient, 0)
 
 
 def relative_size(step: Array, sizes: Array) -> Array:
@@ -68,6 +75,11 @@ class Gaps:
     @property
     def is_violated(self) -> Array:
         return jnp.minimum(self.below, self.above) < -self.error
+
+    @property
+    def are_met(self) -> Array:
+        """Whether every violation counts as none. Dependent rows can add their `error`s up."""
+        return jnp.all(jnp.minimum(self.below, self.above) >= -self.rounding)
 
     def is_off(self, side: Array) -> Array:
         """The limits in `side` whose gap, of either sign, is more than rounding explains."""
@@ -139,6 +151,12 @@ class Limits:
         rounding = cancellation(x) * jnp.where(self.is_bound, jnp.abs(values), scale)
         below, above = values - self.lower, self.upper - values
         return Gaps(below, above, scale, rounding, row_error(x) * scale, self.lower == self.upper)
+
+    def gaps_at(self, point: Evaluation) -> Gaps:
+        """No other gain can pay for leaving a bound against an infinite slope."""
+        gaps = self.gaps(point.x)
+        pinned = jnp.concatenate([jnp.zeros_like(self.units, bool), ~jnp.isfinite(point.grad)])
+        return replace(gaps, is_equality=gaps.is_equality | pinned)
 
     def _rounding_sizes(self, x: Array) -> Array:
         """|x|, but for a variable near zero, the correction that a row's rounding asks of it."""

@@ -7,32 +7,29 @@ Mathematical Programming 45. The departures from it are listed in docs/methods/t
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.feasible_set import FeasibleSet
+from jaxbound._core.method import Curvature, Details, Method, Progress
 from jaxbound._core.options import positive
 from jaxbound._core.problem import Multipliers, Problem
-from jaxbound._core.records import first_of, record, select, when
+from jaxbound._core.records import first_of, record, select
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import dot, largest, norm
-from jaxbound._methods.legacy import Track
-from jaxbound._methods.sounding import Sounding
+from jaxbound._methods.stopping import Stagnation, Start
 from jaxbound._methods.tolmin.basis import Basis
-from jaxbound._methods.tolmin.feasibility import boundary_normal, find_feasible
+from jaxbound._methods.tolmin.feasibility import find_feasible
 from jaxbound._methods.tolmin.iteration import Iteration
-from jaxbound._methods.tolmin.limits import Limits, relative_size
-from jaxbound._methods.tolmin.review import Review
+from jaxbound._methods.tolmin.limits import Limits
+from jaxbound._methods.tolmin.polyhedron import Polyhedron
 from jaxbound._methods.tolmin.search import Search
-from jaxbound._methods.tolmin.state import SEARCHING, STARTING, ExitCode, Patience, TolminState
+from jaxbound._methods.tolmin.state import ExitCode, TolminState
 
 _FIRST_TOLERANCE = 0.01
-# How far a start is moved off the boundary, relative to the variables' sizes.
-_INWARD = 0.01
 
 
 @record
@@ -55,8 +52,8 @@ class Tolmin(Method[TolminState]):
 
     Attributes:
         gradient_tol: The manual's ACC. If given, it replaces the shared stopping tests: the solve
-            succeeds when the gradient plus the active limits' push has at most this 2-norm, which
-            is then what `optimality` reports. So success depends on the problem's units.
+            succeeds when the gradient of the Lagrangian has at most this 2-norm, which is then
+            what `optimality` reports. So success depends on the problem's units.
     """
 
     name: ClassVar[str] = "tolmin"
@@ -68,7 +65,7 @@ class Tolmin(Method[TolminState]):
 
     @property
     def has_own_tests(self) -> bool:
-        return True
+        return self.gradient_tol is not None
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         return replace(
@@ -90,29 +87,30 @@ class Tolmin(Method[TolminState]):
             earlier = warm["inverse_hessian_factor"]
             is_guess = ~jnp.all(jnp.isfinite(earlier) & (norm(earlier) > 0)[:, None])
             factor = jnp.where(is_guess, factor, earlier)
-        basis = Basis.of(Limits.of(problem), factor)
+        limits = Limits.of(problem)
+        basis = Basis.of(limits, factor)
         still, zero = jnp.zeros_like(blank.x), jnp.zeros_like(blank.value)
         return TolminState(
             progress=Progress.before_start(blank),
-            phase=jnp.int32(STARTING),
             basis=basis,
             multipliers=jnp.zeros_like(basis.side),
             tolerance=zero + _FIRST_TOLERANCE,
-            arrival=basis.side,
+            binding=basis.side,
+            has_slack=jnp.bool_(False),
+            entering=(limits.lower == limits.upper).astype(zero.dtype),
+            is_restoring=jnp.bool_(False),
             restorations=jnp.int32(0),
             is_guess=is_guess,
             search=Search.start(blank, still, still, still, zero, zero),
-            review=Review.resting(blank),
-            sounding=Sounding(still, zero, jnp.int32(0)),
-            track=Track.start(problem, blank),
-            patience=Patience(blank.value, blank.value, jnp.int32(0)),
+            start=Start.at(problem, blank),
+            stagnation=Stagnation.start(zero),
             noise=zero,
             finding=jnp.int32(ExitCode.NONE),
             conflict=basis.active,
         )
 
     def settle(self, problem: Problem, state: TolminState) -> TolminState:
-        """The feasibility phase."""
+        """Step 1, the feasibility phase."""
         limits, x0 = Limits.of(problem), state.progress.query
         is_valid = limits.are_valid
         # A lane with invalid limits must not hold up the others.
@@ -141,64 +139,64 @@ class Tolmin(Method[TolminState]):
             most = jnp.maximum(largest(x), 1)
             was_distant, sizes = jnp.max(sizes) > 100 * most, jnp.minimum(sizes, most)
             basis = select(was_distant, Basis.of(limits, jnp.diag(sizes)), basis)
-        start = replace(state.progress.best, x=x)
         return replace(
-            state.with_progress(query=x, best=start, status=status),
+            state.with_progress(query=x, best=replace(state.progress.best, x=x), status=status),
             basis=select(state.is_guess, basis, state.basis),
-            track=replace(Track.start(problem, start), typical=jnp.maximum(sizes, jnp.abs(x))),
+            start=replace(state.start, sizes=jnp.maximum(sizes, jnp.abs(x))),
             finding=finding,
             conflict=found.conflict,
         )
 
     def advance(self, problem: Problem, state: TolminState, trial: Evaluation) -> TolminState:
-        return Iteration(problem, Limits.of(problem), self.gradient_tol).advance(state, trial)
+        return self.receive(problem, state, trial, jnp.int32(0))
 
     def receive(
         self, problem: Problem, state: TolminState, trial: Evaluation, failures: Array
     ) -> TolminState:
-        """A start that cannot be used is moved off the boundary, where objectives are singular.
-
-        The way off is the direction that an iteration would take down the limits' normals.
-        """
-        sizes = state.track.typical
-
-        def stand_in(trial: Evaluation) -> Evaluation:
-            normal = boundary_normal(Limits.of(problem), trial.x, sizes, is_first=failures == 0)
-            return replace(jax.tree.map(jnp.zeros_like, trial), x=trial.x, grad=normal)
-
-        def start_nearby(advanced: TolminState) -> TolminState:
-            search = advanced.search
-            inward = _INWARD / relative_size(search.direction, sizes)
-            length = jnp.minimum(search.longest / 2, inward)
-            nearby = problem.clip(trial.x + length * search.direction)
-            moves = (advanced.phase == SEARCHING) & jnp.any(nearby != trial.x)
-            status = status_of((~moves | (failures > problem.size), Status.NON_FINITE))
-            return state.with_progress(query=nearby, status=status)
-
-        bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
-        advanced = self.advance(problem, state, when(bad_start, stand_in, trial))
-        return when(bad_start, start_nearby, advanced)
-
-    def is_closing(self, problem: Problem, state: TolminState) -> Array:
-        return super().is_closing(problem, state) | (state.phase > SEARCHING)
+        iteration = Iteration(problem, Limits.of(problem), self.gradient_tol)
+        return iteration.advance(state, trial, failures)
 
     def resume(self, problem: Problem, state: TolminState) -> TolminState:
-        best = state.progress.best
+        """With Z, but no active limit: x and Z may both have changed."""
+        best, factor = state.progress.best, state.basis.factor
         blank = replace(best, value=jnp.full_like(best.value, jnp.inf))
+        fresh = self.start(problem, blank, None)
         return replace(
-            state.with_progress(query=best.x, best=blank, status=status_of()),
-            phase=jnp.int32(STARTING),
+            fresh.with_progress(iterations=state.progress.iterations),
+            basis=replace(fresh.basis, factor=factor),
+            tolerance=state.tolerance,
             is_guess=jnp.bool_(False),
-            review=Review.resting(blank),
-            patience=Patience(blank.value, blank.value, jnp.int32(0)),
+            start=replace(state.start, value=blank.value),
+            finding=state.finding,
         )
+
+    def scales(self, problem: Problem, state: TolminState) -> Array:
+        return state.scales(problem)
+
+    def with_curvature(
+        self, problem: Problem, state: TolminState, measured: Curvature
+    ) -> TolminState:
+        """Z must be square, so a column that was not measured becomes its variable's axis."""
+        assert measured.factor is not None
+        sizes = Limits.of(problem).balance(state.progress.best.x, state.sizes(problem))
+        level = jnp.exp(jnp.mean(jnp.log(norm(state.basis.factor) / sizes)))
+        axes = sizes * jnp.where(jnp.isfinite(level + 1 / level), level, 1)
+        known = jnp.where(jnp.all(jnp.isfinite(measured.scales)), measured.factor, 0)
+        axes = jnp.diag(jnp.maximum(axes, norm(known)))
+        factor = jnp.where(jnp.any(known != 0, axis=0)[None], known, axes)
+        return replace(state, basis=replace(state.basis, factor=factor))
+
+    def feasible_set(self, problem: Problem, state: TolminState) -> FeasibleSet:
+        if problem.rows is None:
+            return FeasibleSet(problem)
+        return Polyhedron(problem, Limits.of(problem), state)
 
     def multipliers(self, problem: Problem, state: TolminState) -> Multipliers:
         limits, best = Limits.of(problem), state.progress.best
-        gaps = limits.gaps(best.x)
-        side = jnp.where(gaps.is_equality, jnp.where(state.multipliers > 0, 1, -1), 0)
-        side = jnp.where(gaps.is_equality, side.astype(best.x.dtype), gaps.touched_side)
-        rows = limits.of_rows(jnp.where(side * state.multipliers > 0, state.multipliers, 0))
+        gaps, found = limits.gaps(best.x), Polyhedron(problem, limits, state).multipliers(best)
+        side = jnp.where(found > 0, 1, -1).astype(best.x.dtype)
+        side = jnp.where(gaps.is_equality, side, gaps.touched_side)
+        rows = limits.of_rows(jnp.where(side * found > 0, found, 0))
         box = problem.box_multipliers(best.x, best.grad + dot(rows, limits.matrix))
         return replace(
             box, active_rows=limits.of_rows(side).astype(jnp.int32), rows=rows / limits.units

@@ -1,6 +1,5 @@
 """The state of TOLMIN."""
 
-from dataclasses import replace
 from enum import IntEnum
 
 import jax.numpy as jnp
@@ -9,15 +8,10 @@ from jax import Array
 from jaxbound._core.method import State
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
-from jaxbound._linalg.products import largest
-from jaxbound._methods.legacy import Track
-from jaxbound._methods.sounding import Sounding
+from jaxbound._linalg.products import largest, norm
+from jaxbound._methods.stopping import Stagnation, Start
 from jaxbound._methods.tolmin.basis import Basis
-from jaxbound._methods.tolmin.review import Review
 from jaxbound._methods.tolmin.search import Search
-
-# What the query is for.
-STARTING, SEARCHING, RESTORING, PROBING, ESCAPING, SOUNDING = range(6)
 
 
 class ExitCode(IntEnum):
@@ -35,65 +29,47 @@ class ExitCode(IntEnum):
     DETERMINED = 9
 
 
-def forget_distance(problem: Problem, track: Track, x: Array) -> Track:
-    """`track` with no size beyond those at `x`, since a distant start says nothing of them."""
-    most = jnp.maximum(largest(x), 1)
-    typical = jnp.minimum(track.typical, most) if problem.x_scale is None else track.typical
-    return replace(track, typical=typical, reach=jnp.minimum(track.reach, most))
-
-
-@record
-class Patience:
-    """How long the iterations have shown progress neither in the value nor in the model.
-
-    Attributes:
-        level: The value when it last fell by more than its noise.
-    """
-
-    level: Array
-    least_promise: Array
-    idle_steps: Array
-
-    def after(self, value: Array, promise: Array, noise: Array, counts: Array) -> "Patience":
-        fell = value < self.level - noise
-        closer = fell | (promise < 0.9 * self.least_promise)
-        return Patience(
-            jnp.where(fell, value, self.level),
-            jnp.where(closer, promise, self.least_promise),
-            jnp.where(closer, 0, self.idle_steps + counts.astype(jnp.int32)),
-        )
-
-
 @record
 class TolminState(State):
     """All that TOLMIN carries from one evaluation to the next.
 
     Attributes:
         multipliers: For the limits as `Limits` scales them.
+        binding: The side of each equality, and of each limit that x is on and that clearly resists.
         tolerance: Powell's TOL, the relative gap within which a limit is near.
-        arrival: The side of the limit that the search would reach first.
-        restorations: How often x has been moved onto the active limits since the last step.
+        has_slack: Whether the direction follows a limit that x has not reached.
+        entering: The sides of the limits that the next direction adds first.
+        is_restoring: Whether the query is x, moved onto its active limits.
         is_guess: Whether the scale of Z has yet to be learned.
         noise: The error in the values, as far as very short steps have shown it.
         finding: The exit code, if the feasibility phase has settled it.
         conflict: Limits that no point satisfies together.
     """
 
-    phase: Array
     basis: Basis
     multipliers: Array
+    binding: Array
     tolerance: Array
-    arrival: Array
+    has_slack: Array
+    entering: Array
+    is_restoring: Array
     restorations: Array
     is_guess: Array
     search: Search
-    review: Review
-    sounding: Sounding
-    track: Track
-    patience: Patience
+    start: Start
+    stagnation: Stagnation
     noise: Array
     finding: Array
     conflict: Array
 
-    def with_progress(self, **changes: object) -> "TolminState":
-        return replace(self, progress=replace(self.progress, **changes))  # type: ignore[arg-type]
+    def sizes(self, problem: Problem) -> Array:
+        """The variables' magnitudes, of which a distant start says nothing."""
+        x = self.progress.best.x
+        sizes = self.start.sizes_at(x)
+        return jnp.minimum(sizes, jnp.maximum(largest(x), 1)) if problem.x_scale is None else sizes
+
+    def scales(self, problem: Problem) -> Array:
+        """Those of a `Prediction`. A variable that the rows all but determine counts as held."""
+        scales = norm(jnp.where(self.basis.free[None], self.basis.factor, 0))
+        freedom = scales / self.sizes(problem)
+        return jnp.where(freedom > problem.eps**0.25 * jnp.max(freedom), scales, 0)
