@@ -20,7 +20,8 @@ class FeasibleSet:
         """The directions that no limit with a positive multiplier resists, and the rows' force.
 
         Column k of the matrix is zero unless variable k is one of a set of independent ones. Then it
-        moves that by `sizes[k]`, and none of the others in the set. The force is Aᵀλ, or `None`
+        moves that by `sizes[k]`, and none of the others in the set; rows that are touched but do
+        not resist may take the place of some of these variables. The force is Aᵀλ, or `None`
         without rows.
         """
         free = ~self.problem.blocks(point.x, -point.grad)
@@ -38,6 +39,13 @@ class FeasibleSet:
     def contains(self, x: Array) -> Array:
         """Whether a point of the box satisfies the rows to rounding."""
         return jnp.bool_(True)
+
+    def restricted(self, x: Array, grad: Array, factor: Array) -> Array:
+        """Z for the steps along the touched limits that bind at the minimum of the model.
+
+        Bounds can instead be held as a step meets them, which never takes away the last way down.
+        """
+        return factor
 
     def blocking_normal(self, x: Array, step: Array) -> Array:
         """The normal of a limit that x is on and `step` would cross, or zero if there is none."""

@@ -173,6 +173,10 @@ class DenseModel(Model):
         def newton(factor: Array) -> tuple[Array, Array, Array]:
             """Also returns the normal of the next limit to keep to, if any."""
             weights = dot(grad, factor)
+            if self.force is not None:
+                weights = jnp.where(
+                    jnp.abs(weights) > self._force_error(problem, factor), weights, 0
+                )
             step = -dot(factor, weights)
             is_still = is_below_spacing(problem, x, step) & is_smooth
             normal = site.limits.blocking_normal(x, step)
@@ -192,7 +196,7 @@ class DenseModel(Model):
         _, _, step, weights, _ = lax.while_loop(
             lambda carry: (carry[0] == 0) | (jnp.any(carry[4] != 0) & (carry[0] <= x.size)),
             hold,
-            (jnp.int32(0), self.factor, zeros, zeros, zeros),
+            (jnp.int32(0), site.limits.restricted(x, grad, self.factor), zeros, zeros, zeros),
         )
         return Prediction(step, dot(weights, weights) / 2, norm(self.factor))
 
@@ -203,6 +207,7 @@ class DenseModel(Model):
         own = jnp.abs(curvature) * jnp.minimum(eps / largest(ratio(step, extent)), 1) ** 2
         rounding = rounding_effect(problem, self.squares, extent) + own
         noise = value_noise(site, self)
+        noise += self._force_error(problem, step)
         further = misfit_noise(point.value, rounding)
         aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE**2 * further
         aim += constants.ROUNDING_RISE * rounding
@@ -228,6 +233,12 @@ class DenseModel(Model):
     @property
     def _current(self) -> Array:
         return first_true(self.pending)
+
+    def _force_error(self, problem: Problem, steps: Array) -> Array | float:
+        """What rounding leaves of the rows' force in the slope along each step."""
+        if self.force is None:
+            return 0.0
+        return NOISE_MARGIN * problem.eps * dot(jnp.abs(self.force), jnp.abs(steps))
 
     def _can_move(self, site: Site, direction: Array) -> Array:
         """Whether the bounds let the column's own variable go this way."""

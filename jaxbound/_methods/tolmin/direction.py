@@ -82,11 +82,15 @@ class Subproblem:
     ) -> Direction:
         """Go on from the active limits and the `multipliers` of an earlier solution.
 
-        The limits whose sides are in `entering` are added first.
+        The limits in `entering` are added first. Its signs are their sides, its sizes their order.
         """
         limits = self.limits
         most_passes = 10 * self.sizes.size + 2 * multipliers.size
         scale = limits.value_sizes(self.sizes)
+
+        def next_of(waiting: Array) -> Array:
+            order = jnp.where(waiting, jnp.abs(entering), jnp.inf)
+            return first_true(waiting & (order <= jnp.min(order)))
 
         def exchange(old: Direction) -> Direction:
             adds = ~jnp.any(old.change & old.basis.active)
@@ -100,8 +104,8 @@ class Subproblem:
             waiting = old.waiting & ~old.change
             return replace(
                 new,
-                change=jnp.where(jnp.any(waiting), first_true(waiting), new.change),
-                change_side=jnp.where(jnp.any(waiting), entering, new.change_side),
+                change=jnp.where(jnp.any(waiting), next_of(waiting), new.change),
+                change_side=jnp.where(jnp.any(waiting), jnp.sign(entering), new.change_side),
                 waiting=waiting,
                 passes=old.passes + 1,
             )
@@ -121,8 +125,8 @@ class Subproblem:
             tolerance=tolerance,
             slack_cost=jnp.zeros_like(tolerance),
             dependent=none,
-            change=first_true(waiting),
-            change_side=entering,
+            change=next_of(waiting),
+            change_side=jnp.sign(entering),
             waiting=waiting,
             passes=jnp.int32(0),
         )

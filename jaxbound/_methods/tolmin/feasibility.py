@@ -103,14 +103,15 @@ def _descend(limits: Limits, start: Feasibility, sizes: Array) -> Feasibility:
     return lax.while_loop(goes_on, improve, start)
 
 
-def step_inward(limits: Limits, x: Array, sizes: Array, is_first: Array) -> Array:
-    """A short step off the limits that x is on. It has yet to be restored to the equalities."""
+def step_inward(limits: Limits, basis: Basis, x: Array, sizes: Array, is_first: Array) -> Array:
+    """A short step off the limits that x is on, and along the equalities that `basis` holds."""
     gaps = limits.gaps(x)
     side = jnp.where(gaps.is_equality, 0, gaps.touched_side)
     # From a start that is on no limit, any direction will do.
     generic = jnp.cos(jnp.arange(x.size, dtype=x.dtype))
     normal = sizes * limits.combine(limits.per_size(side, sizes))
     step = -sizes * jnp.where(is_first & jnp.all(side == 0), generic, normal)
+    step -= basis.shift(jnp.where(gaps.is_equality, limits.values(step), 0))
     room = limits.room(gaps, step, sizes, gaps.is_near(limits.values(step)))
     return step * jnp.minimum(_INWARD / relative_size(step, sizes), jnp.min(room) / 2)
 

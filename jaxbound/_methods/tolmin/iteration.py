@@ -173,7 +173,7 @@ class Iteration:
         search, progress = state.search, state.progress
 
         def start_nearby(_: object) -> tuple[Array, Array]:
-            step = step_inward(self.limits, trial.x, state.start.sizes, is_first=failures == 0)
+            step = step_inward(self.limits, state.basis, trial.x, state.start.sizes, failures == 0)
             gives_up = jnp.all(step == 0) | (failures > self.problem.size)
             return trial.x + step, status_of((gives_up, Status.NON_FINITE))
 

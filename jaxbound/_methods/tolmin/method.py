@@ -157,13 +157,16 @@ class Tolmin(Method[TolminState]):
         return iteration.advance(state, trial, failures)
 
     def resume(self, problem: Problem, state: TolminState) -> TolminState:
-        """With Z, but no active limit: x and Z may both have changed."""
-        best, factor = state.progress.best, state.basis.factor
+        """With the active limits to be added again in their order, since Z may have changed."""
+        best, old = state.progress.best, state.basis
         blank = replace(best, value=jnp.full_like(best.value, jnp.inf))
         fresh = self.start(problem, blank, None)
         return replace(
             fresh.with_progress(iterations=state.progress.iterations),
-            basis=replace(fresh.basis, factor=factor),
+            basis=replace(fresh.basis, factor=old.factor),
+            entering=jnp.where(
+                old.active, old.side * old.order.astype(old.side.dtype), fresh.entering
+            ),
             tolerance=state.tolerance,
             is_guess=jnp.bool_(False),
             start=replace(state.start, value=blank.value),

@@ -8,7 +8,9 @@ from jax import Array, lax
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.feasible_set import FeasibleSet
 from jaxbound._core.records import first_true, when
-from jaxbound._linalg.products import dot, ratio
+from jaxbound._linalg.products import dot, largest, ratio
+from jaxbound._methods.tolmin.basis import Basis
+from jaxbound._methods.tolmin.direction import Subproblem
 from jaxbound._methods.tolmin.feasibility import find_feasible
 from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, finite
 from jaxbound._methods.tolmin.state import TolminState
@@ -36,24 +38,54 @@ class Polyhedron(FeasibleSet):
         return replace(point, grad=jnp.where(is_rounding, 0, grad))
 
     def free_subspace(self, point: Evaluation, sizes: Array) -> tuple[Array, Array]:
-        """Variable reduction (Nocedal and Wright 2006, section 15.3), one row at a time."""
-        limits = self.limits
-        preference = jnp.where(self.problem.is_on_bound(point.x), _PIVOT_THRESHOLD, 1)
+        """Variable reduction (Nocedal and Wright 2006, section 15.3), one limit at a time.
 
-        def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            basis, waiting = carry
-            chosen = first_true(waiting)
-            normal = dot(chosen.astype(sizes.dtype), limits.matrix)
+        A touched limit that does not bind keeps its pivot's column, which alone moves it. So each
+        column has a feasible side, unless the limits are dependent.
+        """
+        limits, held, dtype = self.limits, self._held, sizes.dtype
+        preference = jnp.where(self.problem.is_on_bound(point.x), _PIVOT_THRESHOLD, 1).astype(dtype)
+
+        def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            basis, is_taken, waiting = carry
+            binds = jnp.any(waiting & held)
+            chosen = first_true(waiting & (held | ~binds))
+            normal = limits.combine(chosen.astype(dtype))
             rates = _unless_cancelled(dot(normal, basis), dot(jnp.abs(normal), jnp.abs(basis)))
-            merits = jnp.abs(rates) * preference.astype(sizes.dtype)
-            pivot = first_true(merits >= jnp.max(merits)).astype(sizes.dtype)
-            change = jnp.outer(dot(basis, pivot), ratio(rates, dot(rates, pivot)))
-            return _unless_cancelled(basis - change, jnp.abs(basis)), waiting & ~chosen
+            merits = jnp.where(is_taken, 0, jnp.abs(rates) * preference)
+            pivot = first_true((merits >= jnp.max(merits)) & (merits > 0))
+            shares = ratio(rates, dot(rates, pivot.astype(dtype)))
+            shares = jnp.where(jnp.any(pivot) & (binds | ~pivot), shares, 0)
+            change = jnp.outer(dot(basis, pivot.astype(dtype)), shares)
+            basis = _unless_cancelled(basis - change, jnp.abs(basis))
+            return basis, is_taken | pivot, waiting & ~chosen
 
-        axes = jnp.diag(jnp.where(limits.of_bounds(self._held), 0, sizes))
-        rows = limits.of_rows(self._held & self.state.basis.active)
-        basis, _ = lax.while_loop(lambda carry: jnp.any(carry[1]), eliminate, (axes, rows))
-        return basis, self._force(point)
+        # However small x is, a probe must change the gradient by more than the force's rounding.
+        force, scales = self._force(point), self.state.scales(self.problem)
+        sizes = jnp.maximum(sizes, self.problem.eps ** (1 / 3) * scales * largest(scales * force))
+        axes = jnp.diag(jnp.where(limits.of_bounds(held), 0, sizes))
+        is_touched = limits.gaps(point.x).touched_side != 0
+        waiting = jnp.where(held, self.state.basis.active & ~limits.is_bound, is_touched)
+        start = axes, jnp.zeros_like(sizes, bool), waiting
+        return lax.while_loop(lambda carry: jnp.any(carry[2]), eliminate, start)[0], force
+
+    def restricted(self, x: Array, grad: Array, factor: Array) -> Array:
+        limits, gaps = self.limits, self.limits.gaps(x)
+        is_open = (gaps.touched_side != 0) & ~self._held
+        gaps = replace(
+            gaps,
+            below=jnp.where(is_open, gaps.below, jnp.inf),
+            above=jnp.where(is_open, gaps.above, jnp.inf),
+            is_equality=jnp.zeros_like(is_open),
+        )
+
+        def solve(factor: Array) -> Array:
+            error, none = cancellation(x) * jnp.abs(grad), jnp.zeros_like(limits.lower)
+            subproblem = Subproblem(limits, gaps, grad, error, self.state.sizes(self.problem))
+            basis = subproblem.solve(Basis.of(limits, factor), none, none[0], none).basis
+            return jnp.where(basis.free[None], basis.factor, 0)
+
+        return when(jnp.any(is_open), solve, factor)
 
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Nor may a new row resist, since only the method can find its multiplier."""
@@ -84,12 +116,8 @@ class Polyhedron(FeasibleSet):
         gaps = face.gaps(target)
 
         def restore(target: Array) -> Array:
-            # In these units the correction falls on the variables that the step has moved.
-            sizes = jnp.maximum(jnp.abs(step), self.problem.eps**0.5 * jnp.abs(target))
-            least = self.state.sizes(self.problem)
-            least *= self.problem.eps**0.25 * jnp.max(sizes / least)
-            sizes = limits.balance(target, jnp.maximum(sizes, least))
-            found = find_feasible(face, target, jnp.zeros_like(side), sizes / jnp.max(sizes))
+            sizes = limits.balance(target, self.state.sizes(self.problem))
+            found = find_feasible(face, target, jnp.zeros_like(side), sizes)
             fallback = jnp.where(gaps.are_met, target, x)
             return jnp.where(found.is_feasible, self.problem.clip(found.x), fallback)
 

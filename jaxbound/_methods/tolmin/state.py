@@ -38,7 +38,7 @@ class TolminState(State):
         binding: The side of each equality, and of each limit that x is on and that clearly resists.
         tolerance: Powell's TOL, the relative gap within which a limit is near.
         has_slack: Whether the direction follows a limit that x has not reached.
-        entering: The sides of the limits that the next direction adds first.
+        entering: The limits that the next direction adds first, as `Subproblem.solve` takes them.
         is_restoring: Whether the query is x, moved onto its active limits.
         is_guess: Whether the scale of Z has yet to be learned.
         noise: The error in the values, as far as very short steps have shown it.
