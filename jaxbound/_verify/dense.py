@@ -166,7 +166,7 @@ class DenseModel(Model):
 
     def predict(self, site: Site) -> Prediction:
         problem, x = site.problem, site.point.x
-        grad = self.reduced(site.point).grad
+        grad = site.limits.reduced(site.point).grad
         grad = jnp.where(jnp.isfinite(grad), grad, 0)
         is_smooth = self.findings.defect != int(Cause.ROUGHNESS)
 

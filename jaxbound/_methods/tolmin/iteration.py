@@ -10,7 +10,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select, when
 from jaxbound._core.status import Status, is_running, status_of
-from jaxbound._linalg.products import dot, norm
+from jaxbound._linalg.products import dot, largest, norm
 from jaxbound._methods.stopping import (
     NOISE_MARGIN,
     Prediction,
@@ -144,7 +144,10 @@ class Iteration:
             first_length(step, sizes, longest),
         )
         force = limits.combine(direction.multipliers)
-        resists = direction.is_nonzero & (side * direction.multipliers > 0) & gaps.is_near(side)
+        # A multiplier within the residual of g + Nᵀλ owes its sign to Z, which may be wrong.
+        shares = side * direction.multipliers * limits.value_sizes(sizes)
+        resists = direction.is_nonzero & (shares > largest((gradient + force) * sizes))
+        resists &= gaps.is_near(side)
         state = replace(
             state,
             basis=direction.basis,

@@ -24,12 +24,14 @@ from jaxbound._methods.stopping import Stagnation, Start
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.feasibility import find_feasible
 from jaxbound._methods.tolmin.iteration import Iteration
-from jaxbound._methods.tolmin.limits import Limits
+from jaxbound._methods.tolmin.limits import Limits, finite
 from jaxbound._methods.tolmin.polyhedron import Polyhedron
 from jaxbound._methods.tolmin.search import Search
 from jaxbound._methods.tolmin.state import ExitCode, TolminState
 
 _FIRST_TOLERANCE = 0.01
+# Z is begun again if the feasibility phase changes a variable's size by this factor.
+_DISTANT = 100
 
 
 @record
@@ -133,16 +135,16 @@ class Tolmin(Method[TolminState]):
             (is_determined, jnp.int32(ExitCode.DETERMINED)),
             otherwise=state.finding,
         )
-        basis = found.basis
+        # A start far outside the feasible set says nothing of the sizes within it.
+        inside = jnp.maximum(sizes, jnp.abs(x))
         if problem.x_scale is None:
-            # A distant start says nothing of the sizes in the feasible set.
-            most = jnp.maximum(largest(x), 1)
-            was_distant, sizes = jnp.max(sizes) > 100 * most, jnp.minimum(sizes, most)
-            basis = select(was_distant, Basis.of(limits, jnp.diag(sizes)), basis)
+            inside = jnp.minimum(inside, jnp.maximum(largest(x), 1))
+        was_distant = jnp.any((inside > _DISTANT * sizes) | (sizes > _DISTANT * inside))
+        basis = select(was_distant, Basis.of(limits, jnp.diag(inside)), found.basis)
         return replace(
             state.with_progress(query=x, best=replace(state.progress.best, x=x), status=status),
             basis=select(state.is_guess, basis, state.basis),
-            start=replace(state.start, sizes=jnp.maximum(sizes, jnp.abs(x))),
+            start=replace(state.start, sizes=inside),
             finding=finding,
             conflict=found.conflict,
         )
@@ -181,8 +183,12 @@ class Tolmin(Method[TolminState]):
     ) -> TolminState:
         """Z must be square, so a column that was not measured becomes its variable's axis."""
         assert measured.factor is not None
-        sizes = Limits.of(problem).balance(state.progress.best.x, state.sizes(problem))
+        best = state.progress.best
+        sizes = Limits.of(problem).balance(best.x, state.sizes(problem))
         level = jnp.exp(jnp.mean(jnp.log(norm(state.basis.factor) / sizes)))
+        # The method may have stopped because Z was far too small.
+        height = jnp.maximum(largest(finite(best.grad) * sizes), jnp.abs(best.value))
+        level = jnp.fmax(level, jnp.where(height > 0, 1 / jnp.sqrt(height), 0))
         axes = sizes * jnp.where(jnp.isfinite(level + 1 / level), level, 1)
         known = jnp.where(jnp.all(jnp.isfinite(measured.scales)), measured.factor, 0)
         axes = jnp.diag(jnp.maximum(axes, norm(known)))
