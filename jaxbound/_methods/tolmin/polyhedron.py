@@ -105,6 +105,7 @@ class Polyhedron(FeasibleSet):
         return jnp.min(self._room(self.limits.gaps(x), step))
 
     def move(self, x: Array, step: Array) -> Array:
+        """As when a step is clipped to a box, the limits that it leaves stay left, if they can."""
         limits, side = self.limits, self.state.binding
         face = replace(
             limits,
@@ -113,15 +114,24 @@ class Polyhedron(FeasibleSet):
         )
         target = self.problem.clip(limits.move(x, step))
         target = jnp.where(jnp.all(jnp.isfinite(target)), target, x)
-        gaps = face.gaps(target)
+        gaps, touched = face.gaps(target), limits.gaps(x).touched_side
+        left = jnp.where(gaps.is_near(touched) | (gaps.towards(-touched) < 0), 0, touched)
 
-        def restore(target: Array) -> Array:
+        def restore(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, left, _ = carry
+            inner = replace(
+                face,
+                lower=jnp.where(left < 0, limits.values(target), face.lower),
+                upper=jnp.where(left > 0, limits.values(target), face.upper),
+            )
             sizes = limits.balance(target, self.state.sizes(self.problem))
-            found = find_feasible(face, target, jnp.zeros_like(side), sizes)
+            found = find_feasible(inner, target, jnp.zeros_like(side), sizes)
             fallback = jnp.where(gaps.are_met, target, x)
-            return jnp.where(found.is_feasible, self.problem.clip(found.x), fallback)
+            restored = jnp.where(found.is_feasible, self.problem.clip(found.x), fallback)
+            return ~found.is_feasible & jnp.any(left != 0), jnp.zeros_like(left), restored
 
-        return when(jnp.any(gaps.is_violated), restore, target)
+        start = jnp.any(gaps.is_violated), left, target
+        return lax.while_loop(lambda carry: carry[0], restore, start)[2]
 
     @property
     def _held(self) -> Array:
