@@ -1,6 +1,7 @@
 """The limits around a point, as far as the check of a minimum must know them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,22 +11,35 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_true
 
 
+class Subspace(NamedTuple):
+    """The directions that no limit with a positive multiplier resists.
+
+    Attributes:
+        basis: Column k is zero unless variable k is one of a set of independent ones. Then it moves
+            that by its size, and none of the others in the set.
+        force: Aᵀλ, or `None` without rows.
+        owners: A limit that is touched but does not resist takes the place of a variable in that
+            set. This is its index for each column, or −1; `None` without rows.
+    """
+
+    basis: Array
+    force: Array | None = None
+    owners: Array | None = None
+
+
 @dataclass(frozen=True)
 class FeasibleSet:
     """The box. A method that takes other constraints has a subclass."""
 
     problem: Problem
 
-    def free_subspace(self, point: Evaluation, sizes: Array) -> tuple[Array, Array | None]:
-        """The directions that no limit with a positive multiplier resists, and the rows' force.
-
-        Column k of the matrix is zero unless variable k is one of a set of independent ones. Then it
-        moves that by `sizes[k]`, and none of the others in the set; rows that are touched but do
-        not resist may take the place of some of these variables. The force is Aᵀλ, or `None`
-        without rows.
-        """
+    def free_subspace(self, point: Evaluation, sizes: Array) -> Subspace:
         free = ~self.problem.blocks(point.x, -point.grad)
-        return jnp.where(jnp.eye(free.size, dtype=bool) & free[None], sizes[None], 0), None
+        return Subspace(jnp.where(jnp.eye(free.size, dtype=bool) & free[None], sizes[None], 0))
+
+    def can_move(self, x: Array, column: Array, owners: Array | None, step: Array) -> Array:
+        """Whether the own variable of the column in the mask can go the way of `step`."""
+        return ~jnp.any(column & self.problem.blocks(x, step))
 
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Whether every limit that resisted at `old` still does at `new`."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.feasible_set import FeasibleSet
+from jaxbound._core.feasible_set import FeasibleSet, Subspace
 from jaxbound._core.records import first_true, when
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.tolmin.basis import Basis
@@ -37,7 +37,7 @@ class Polyhedron(FeasibleSet):
         is_rounding = jnp.abs(grad) < cancellation(grad) * jnp.abs(point.grad)
         return replace(point, grad=jnp.where(is_rounding, 0, grad))
 
-    def free_subspace(self, point: Evaluation, sizes: Array) -> tuple[Array, Array]:
+    def free_subspace(self, point: Evaluation, sizes: Array) -> Subspace:
         """Variable reduction (Nocedal and Wright 2006, section 15.3), one limit at a time.
 
         A touched limit that does not bind keeps its pivot's column, which alone moves it. So each
@@ -47,18 +47,18 @@ class Polyhedron(FeasibleSet):
         preference = jnp.where(self.problem.is_on_bound(point.x), _PIVOT_THRESHOLD, 1).astype(dtype)
 
         def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            basis, is_taken, waiting = carry
+            basis, owners, waiting = carry
             binds = jnp.any(waiting & held)
             chosen = first_true(waiting & (held | ~binds))
             normal = limits.combine(chosen.astype(dtype))
             rates = _unless_cancelled(dot(normal, basis), dot(jnp.abs(normal), jnp.abs(basis)))
-            merits = jnp.where(is_taken, 0, jnp.abs(rates) * preference)
+            merits = jnp.where(owners >= 0, 0, jnp.abs(rates) * preference)
             pivot = first_true((merits >= jnp.max(merits)) & (merits > 0))
             shares = ratio(rates, dot(rates, pivot.astype(dtype)))
             shares = jnp.where(jnp.any(pivot) & (binds | ~pivot), shares, 0)
             change = jnp.outer(dot(basis, pivot.astype(dtype)), shares)
             basis = _unless_cancelled(basis - change, jnp.abs(basis))
-            return basis, is_taken | pivot, waiting & ~chosen
+            return basis, jnp.where(pivot, jnp.argmax(chosen).astype(jnp.int32), owners), waiting & ~chosen
 
         # However small x is, a probe must change the gradient by more than the force's rounding.
         force, scales = self._force(point), self.state.scales(self.problem)
@@ -66,8 +66,15 @@ class Polyhedron(FeasibleSet):
         axes = jnp.diag(jnp.where(limits.of_bounds(held), 0, sizes))
         is_touched = limits.gaps(point.x).touched_side != 0
         waiting = jnp.where(held, self.state.basis.active & ~limits.is_bound, is_touched)
-        start = axes, jnp.zeros_like(sizes, bool), waiting
-        return lax.while_loop(lambda carry: jnp.any(carry[2]), eliminate, start)[0], force
+        start = axes, jnp.full(sizes.size, -1, jnp.int32), waiting
+        basis, owners, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), eliminate, start)
+        return Subspace(basis, force, owners)
+
+    def can_move(self, x: Array, column: Array, owners: Array | None, step: Array) -> Array:
+        assert owners is not None
+        owner = jnp.max(jnp.where(column, owners, -1))
+        is_own = jnp.arange(self.limits.lower.size, dtype=jnp.int32) == owner
+        return ~jnp.any(is_own & self.limits.gaps(x).is_near(self.limits.values(step)))
 
     def restricted(self, x: Array, grad: Array, factor: Array) -> Array:
         limits, gaps = self.limits, self.limits.gaps(x)
