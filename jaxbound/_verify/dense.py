@@ -162,7 +162,10 @@ class DenseModel(Model):
         onward = self._concluding(site, probe, reading, coupling, step, change)
         model = select(is_corrected | is_noisy, again, onward)
         is_detour = jnp.any(self.detour != 0)
-        is_lower = jnp.where(is_detour, probe.rise < -probe.noise, reading.is_lower & ~is_noisy)
+        is_lower = reading.is_lower
+        if self.force is not None:  # Between dependent rows, the model may lose this way down.
+            is_lower |= probe.rise < -probe.noise
+        is_lower = jnp.where(is_detour, probe.rise < -probe.noise, is_lower & ~is_noisy)
         back = replace(self, detour=jnp.zeros_like(step))
         return select(is_detour, back, model), is_lower & probe.is_usable
 
