@@ -48,6 +48,7 @@ class DenseModel(Model):
         factor: A `pending` column holds its first probe. That of a flat direction is zero.
         sizes: The variables' magnitudes, of which a first probe moves a small share.
         force: Aᵀλ for the active rows, if there are rows.
+        owners: Those of the `Subspace`.
         squares: The Hessian's diagonal, as far as the finished columns show it.
         along_x: Likewise, xᵀH x.
         direction: The first probe of the column in hand, or zero until it has been chosen.
@@ -60,6 +61,7 @@ class DenseModel(Model):
     pending: Array
     sizes: Array
     force: Array | None
+    owners: Array | None
     squares: Array
     along_x: Array
     direction: Array
@@ -77,6 +79,7 @@ class DenseModel(Model):
             pending=jnp.zeros_like(zeros, bool),
             sizes=zeros,
             force=zeros if has_rows else None,
+            owners=jnp.zeros_like(zeros, jnp.int32) if has_rows else None,
             squares=zeros,
             along_x=jnp.zeros_like(point.value),
             direction=zeros,
@@ -90,13 +93,14 @@ class DenseModel(Model):
         return self.with_all_pending(site, probe_sizes(site, scales))
 
     def with_all_pending(self, site: Site, sizes: Array) -> Self:
-        basis, force = site.limits.free_subspace(site.point, sizes)
+        basis, force, owners = site.limits.free_subspace(site.point, sizes)
         return replace(
             self.blank(site.point, has_rows=False),
             factor=site.problem.eps**constants.PROBE_POWER * basis,
             pending=jnp.any(basis != 0, axis=0),
             sizes=sizes,
             force=force,
+            owners=owners,
         )
 
     @property
@@ -158,19 +162,26 @@ class DenseModel(Model):
         onward = self._concluding(site, probe, reading, coupling, step, change)
         model = select(is_corrected | is_noisy, again, onward)
         is_detour = jnp.any(self.detour != 0)
-        is_lower = jnp.where(is_detour, probe.rise < -probe.noise, reading.is_lower & ~is_noisy)
+        is_lower = reading.is_lower
+        if self.force is not None:  # Between dependent rows, the model may lose this way down.
+            is_lower |= probe.rise < -probe.noise
+        is_lower = jnp.where(is_detour, probe.rise < -probe.noise, is_lower & ~is_noisy)
         back = replace(self, detour=jnp.zeros_like(step))
         return select(is_detour, back, model), is_lower & probe.is_usable
 
     def predict(self, site: Site) -> Prediction:
         problem, x = site.problem, site.point.x
-        grad = self.reduced(site.point).grad
+        grad = site.limits.reduced(site.point).grad
         grad = jnp.where(jnp.isfinite(grad), grad, 0)
         is_smooth = self.findings.defect != int(Cause.ROUGHNESS)
 
         def newton(factor: Array) -> tuple[Array, Array, Array]:
             """Also returns the normal of the next limit to keep to, if any."""
             weights = dot(grad, factor)
+            if self.force is not None:
+                weights = jnp.where(
+                    jnp.abs(weights) > self._force_error(problem, factor), weights, 0
+                )
             step = -dot(factor, weights)
             is_still = is_below_spacing(problem, x, step) & is_smooth
             normal = site.limits.blocking_normal(x, step)
@@ -190,7 +201,7 @@ class DenseModel(Model):
         _, _, step, weights, _ = lax.while_loop(
             lambda carry: (carry[0] == 0) | (jnp.any(carry[4] != 0) & (carry[0] <= x.size)),
             hold,
-            (jnp.int32(0), self.factor, zeros, zeros, zeros),
+            (jnp.int32(0), site.limits.restricted(x, grad, self.factor), zeros, zeros, zeros),
         )
         return Prediction(step, dot(weights, weights) / 2, norm(self.factor))
 
@@ -200,6 +211,7 @@ class DenseModel(Model):
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
         rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
         noise = value_noise(site, self)
+        noise += self._force_error(problem, step)
         # The probe itself shows a lower bound on the Hessian's diagonal.
         shown = jnp.where(jnp.any(self.factor != 0, axis=1), change, 0)
         shown /= jnp.sqrt(jnp.abs(curvature) + jnp.abs(rise - slope) + noise)
@@ -233,9 +245,15 @@ class DenseModel(Model):
     def _current(self) -> Array:
         return first_true(self.pending)
 
+    def _force_error(self, problem: Problem, steps: Array) -> Array | float:
+        """What rounding leaves of the rows' force in the slope along each step."""
+        if self.force is None:
+            return 0.0
+        return NOISE_MARGIN * problem.eps * dot(jnp.abs(self.force), jnp.abs(steps))
+
     def _can_move(self, site: Site, direction: Array) -> Array:
-        """Whether the bounds let the column's own variable go this way."""
-        return ~jnp.any(self._current & site.problem.blocks(site.point.x, direction))
+        """Whether the limits let the column's own variable go this way."""
+        return site.limits.can_move(site.point.x, self._current, self.owners, direction)
 
     def _coupling(self, change: Array) -> _Coupling:
         products = dot(change, self.factor)
