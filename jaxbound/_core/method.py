@@ -59,10 +59,12 @@ class Curvature(NamedTuple):
         scales: The square roots of the inverse Hessian's diagonal, or zero where they are unknown.
         factor: Z, with Z Zᵀ that inverse, unless the problem is too large for it. The column of a
             direction that is held, flat or unmeasured is zero.
+        root: U, with UᵀU the Hessian among the variables that were measured, if the model has it.
     """
 
     scales: Array
     factor: Array | None
+    root: Array | None = None
 
 
 S = TypeVar("S", bound=State)

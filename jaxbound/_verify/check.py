@@ -158,6 +158,7 @@ class Check:
         is_near &= (gain <= noise) | (-slope_along(end, self.search.direction) < predicted)
         stays = moved & (is_near | is_zero) & site.limits.keeps_active_set(point, trial)
         meets_wall = stepping & ~is_usable & model.outlasts(self.search.length**2 * predicted)
+        model = when(stays, lambda old: old.after_step(site._replace(point=trial)), model)
         longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)
         check = replace(
             self,
@@ -168,6 +169,7 @@ class Check:
         cases = (
             (extending & moved, Stage.EXTENDING),
             (extending | (moved & ~stays), Stage.RESTING),
+            (stays & ~model.is_complete, Stage.MEASURING),
             (stays | check.has_failed, Stage.JUDGING),
         )
         return Outcome(check.going(*cases, otherwise=Stage.STEPPING), moved)

@@ -36,6 +36,10 @@ FAST_GROWTH = 1000
 FARTHEST = 1e6
 # Enough on each side to cross the range of float32, and then to bisect to an edge.
 MOST_PROBES = 32
+# With values alone, irregular changes over a probe this short beside the variables are noise.
+NOISE_POWER = 3 / 4
+# A probe of several samples is taken again this often, since a failure may be that of one point.
+MOST_RETRIES = 2
 # A column of the Jacobian within this many eps of the others' span may be all rounding.
 LEAST_SINE = 30
 

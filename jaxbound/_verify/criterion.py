@@ -62,7 +62,7 @@ def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
     # The gradient's own rounding moves its zero as a change in x of this size would.
     reach = jnp.hypot(point.x, jnp.sqrt(2 * jnp.abs(point.value)) * prediction.scales)
     rounding = constants.ROUNDING_SLACK * rounding_effect(problem, model.diagonal, reach)
-    noise = value_noise(problem, point, model.findings.noise) + rounding
+    noise = value_noise(problem, point, model.findings.noise) + rounding + model.resolution(site)
     tolerated = problem.tol**2 * problem.value_scale(point.value)
     is_smooth = model.findings.defect != int(Cause.ROUGHNESS)
     return prediction.decrease <= jnp.maximum(jnp.where(is_smooth, noise, 0), tolerated)

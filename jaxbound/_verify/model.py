@@ -112,6 +112,18 @@ class Model(ABC):
         """After its step has failed: a model that assumes less, and whether there is one."""
         return self, jnp.bool_(False)
 
+    def with_gradient(self, site: Site, point: Evaluation) -> Evaluation:
+        """A point near the site, with the model's gradient if evaluations bring none."""
+        return point
+
+    def after_step(self, site: Site) -> Self:
+        """At the end of a step that it `outlasts`. It may have to measure again."""
+        return self
+
+    def resolution(self, site: Site) -> Array:
+        """The decrease that errors in the measured slopes could feign."""
+        return jnp.zeros_like(site.point.value)
+
     def outlasts(self, decrease: Array) -> Array:
         """Whether it still serves after a step that gained `decrease`."""
         return decrease <= self.findings.reach

@@ -19,6 +19,7 @@ from jaxbound._verify.divergence import has_run_away, is_unbounded
 from jaxbound._verify.jacobian import JacobianModel
 from jaxbound._verify.krylov import KrylovModel
 from jaxbound._verify.model import Model, Site
+from jaxbound._verify.values import ValuesModel
 
 
 @record
@@ -103,6 +104,10 @@ class Verified(Method[Any]):
         check = when_in_place(
             begins, lambda check: check.begin(site, self.method.scales(problem, inner)), check
         )
+        if self.needs is Needs.VALUE:
+            point = check.model.with_gradient(site, site.point)
+            site = site._replace(point=select(check.at(Stage.JUDGING), point, site.point))
+            state = state.with_progress(best=site.point)
         check, optimality = when_in_place(
             check.at(Stage.JUDGING), lambda old: old[0].judge(site), (check, progress.optimality)
         )
@@ -140,6 +145,7 @@ class Verified(Method[Any]):
         self, problem: Problem, state: VerifiedState, trial: Evaluation, is_checking: Array
     ) -> VerifiedState:
         site, progress = self._site(problem, state), state.progress
+        trial = state.check.model.with_gradient(site, trial)
         check, moved = when_in_place(
             is_checking,
             lambda old: tuple(old[0].take_in(site, trial)),
@@ -204,6 +210,8 @@ class Verified(Method[Any]):
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
         if self.needs is Needs.GAUSS_NEWTON:
             return JacobianModel.blank(blank, has_rows=False)
+        if self.needs is Needs.VALUE:
+            return ValuesModel.blank(blank, has_rows=False)
         if self.method.largest_size is None and problem.size > LARGEST_DENSE:
             return KrylovModel.blank(blank)
         return DenseModel.blank(blank, has_rows=self.method.takes_rows)

@@ -9,10 +9,9 @@ report DAMTP 2009/NA06.
     interpolation  the points, and the inverse of their interpolation matrix
     model          the quadratic through the points
     trust_step     the step that lowers the model
-    geometry       the step that spreads the points
+    geometry       the step that keeps the interpolation well conditioned
     region         the radii, and their rules
     rescue         a new inverse, when rounding has spoilt the old one
-    check          whether the end of a run is a minimum
 """
 
 from jaxbound._methods.bobyqa.method import Bobyqa

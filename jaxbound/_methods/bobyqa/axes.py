@@ -9,6 +9,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, first_true, record
 from jaxbound._linalg.products import dot
+from jaxbound._linalg.triangular import diagonal
 from jaxbound._methods.bobyqa.interpolation import Pattern
 from jaxbound._methods.bobyqa.masks import highest, pick
 from jaxbound._methods.bobyqa.model import Frame, Model
@@ -93,11 +94,6 @@ class Axes:
             is_blind=self.is_blind | gives_up,
         )
 
-    def again(self, problem: Problem, axes: Array, lengths: Array) -> "Axes":
-        """With the marked `axes` to be sampled anew, at these lengths."""
-        offsets = jnp.where(axes[None], _offsets(problem, self.centre, lengths), self.offsets)
-        return replace(self, offsets=offsets, due=self.due | axes[None])
-
     def parabolas(self, scale: Array) -> tuple[Array, Array]:
         """The slope at the centre and the curvature along each axis, for x in units of `scale`."""
         offsets = self.offsets / scale[None]
@@ -105,20 +101,20 @@ class Axes:
         curvatures = 2 * (chords[0] - chords[1]) / (offsets[0] - offsets[1])
         return chords[0] - curvatures * offsets[0] / 2, curvatures
 
-    def model(
-        self, problem: Problem, count: int, scale: Array, twists: Array | None, curved: Array
-    ) -> Model:
+    def model(self, problem: Problem, count: int, scale: Array, measured: Array | None) -> Model:
         """The model on `count` points. Those off the axes are `unknown`.
 
-        `twists` holds the mixed second derivatives, in the model's variables, if they have been
-        measured. `curved` marks the axes that have both samples.
+        Powell takes as zero the second derivatives that these samples do not show. Here they come
+        from the `measured` Hessian, if there is one.
         """
         pattern = Pattern.of(self.free, count)
+        curved = pattern.has_second & Pattern.of(problem.lower < problem.upper, count).has_second
         slopes, curvatures = self.parabolas(scale)
         (first, second), (first_rise, second_rise) = self.offsets / scale[None], self.rises
-        slopes = jnp.where(self.free, jnp.where(curved, slopes, first_rise / first), 0)
         own = jnp.eye(scale.size, dtype=bool) & curved[None]
-        hessian = jnp.where(own, curvatures[None], 0 if twists is None else twists)
+        hessian = jnp.where(own, curvatures[None], 0 if measured is None else measured)
+        chords = first_rise / first - diagonal(hessian) * first / 2
+        slopes = jnp.where(self.free, jnp.where(curved, slopes, chords), 0)
         # The points off the axes lie towards the lower sides.
         swaps = curved & ((first > 0) != (second > 0)) & (second_rise < first_rise)
         first, second = jnp.where(swaps, second, first), jnp.where(swaps, first, second)

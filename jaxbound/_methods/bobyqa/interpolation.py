@@ -174,12 +174,12 @@ class Pattern(NamedTuple):
         # The product of the two entries in each row.
         area = jnp.sum(jnp.where(self.pairs & _is_first(self.pairs), sides, 0), axis=1)
         area *= jnp.sum(jnp.where(self.pairs & ~_is_first(self.pairs), sides, 0), axis=1)
-        twist = jnp.where(is_pair, 1 / area, 0)
+        mixed = jnp.where(is_pair, 1 / area, 0)
         root = 2**0.5
         factor = [
-            (twist + root * jnp.sum(on(self.seconds, at_base), axis=1))[None],
-            (root * on(self.seconds, at_a) - jnp.where(self.pairs, twist[:, None], 0)).T,
-            on(jnp.eye(twist.size, dtype=bool), twist + root * jnp.sum(on(self.seconds, at_b), 1)),
+            (mixed + root * jnp.sum(on(self.seconds, at_base), axis=1))[None],
+            (root * on(self.seconds, at_a) - jnp.where(self.pairs, mixed[:, None], 0)).T,
+            on(jnp.eye(mixed.size, dtype=bool), mixed + root * jnp.sum(on(self.seconds, at_b), 1)),
         ]
         slopes = [
             on(free[None], jnp.where(curved, -(a + b) * at_base, -1 / a)),

@@ -1,7 +1,6 @@
-"""BOBYQA's options, and the state machine that joins its runs and their checks."""
+"""BOBYQA's options, and the state machine that runs its iteration."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,45 +10,44 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Method, Progress, State
+from jaxbound._core.method import Curvature, Details, Method, Progress, State
 from jaxbound._core.options import all_positive, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, record, select, static, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._linalg.products import largest, norm
+from jaxbound._linalg.products import dot, largest
 from jaxbound._methods.bobyqa.axes import Axes
-from jaxbound._methods.bobyqa.check import Check, relative_move
 from jaxbound._methods.bobyqa.interpolation import Pattern
 from jaxbound._methods.bobyqa.region import Region
 from jaxbound._methods.bobyqa.run import Exit, Run, Stage, descend, prepare_step, take_in
-from jaxbound._methods.bobyqa.trust_step import TrustStep
-from jaxbound._methods.legacy import NOISE_MARGIN, Track, final_status, has_run_away
+from jaxbound._methods.stopping import NOISE_MARGIN, Prediction, scaled_size
 
 # The first steps, as a share of each variable's size.
 _FIRST_STEP = 0.1
 _OTHER_STARTS = 12
 # With few variables, more than Powell's 2n + 1 points save evaluations and cost little.
 _CHEAP_EXTRA_POINTS = 36
+# A run crawls once one value of rho has cost this many times as much as a measured Hessian.
+_PATIENCE = 6
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 
 
 @record
 class BobyqaState(State):
-    """The samples for a run's first model, the run, and the check of its end.
+    """A run of the iteration, and the samples for its first model.
 
     Attributes:
         typical: The variables' sizes, judged at the start.
-        first_value: The objective there.
-        check: `None` if the user's `rho_end` decides when to stop.
-        is_proven: Whether the check has found a minimum, so that the last step is under way.
+        scale: What a length of 1 in the run's variables is to each of the user's.
+        root: U, where UᵀU is the Hessian that the verifier measured; `None` without a verifier.
     """
 
     typical: Array
-    first_value: Array
+    scale: Array
     axes: Axes
     run: Run
-    check: Check | None
-    is_proven: Array
+    root: Array | None
+    is_resumed: Array
 
 
 @record
@@ -66,8 +64,8 @@ class Bobyqa(Method[BobyqaState]):
         rho_begin: The length of the first steps, in the units of x, or of `x_scale` if the solve
             is given one. By default each variable has its own: a tenth of its size.
         rho_end: If given, replaces `tol`: the solve succeeds when rho has fallen to this, in the
-            same units, as in the manual. By default that claim is checked at fresh points, and the
-            solve goes on with better scales if it is wrong.
+            same units, as in the manual. By default the verifier tests that claim at fresh
+            points, and the solve goes on with better scales if it is wrong.
     """
 
     name: ClassVar[str] = "bobyqa"
@@ -80,7 +78,7 @@ class Bobyqa(Method[BobyqaState]):
 
     @property
     def has_own_tests(self) -> bool:
-        return True
+        return self.rho_end is not None
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         most = (size + 1) * (size + 2) // 2
@@ -121,16 +119,16 @@ class Bobyqa(Method[BobyqaState]):
         if self.rho_begin is not None:
             blank = replace(blank, x=_clear_of_bounds(problem, blank.x, scale * region.rho))
         axes = Axes.around(problem, blank, scale, jnp.zeros(problem.size, bool))
-        shapes = jax.eval_shape(lambda: axes.model(problem, self._count, scale, None, axes.free))
+        shapes = jax.eval_shape(lambda: axes.model(problem, self._count, scale, None))
         model = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         return BobyqaState(
             progress=Progress.before_start(blank),
             typical=typical,
-            first_value=blank.value,
+            scale=scale,
             axes=axes,
             run=Run.start(Stage.SAMPLE, model, region),
-            check=Check.blank(blank.x) if self.rho_end is None else None,
-            is_proven=jnp.bool_(False),
+            root=None if self.has_own_tests else jnp.zeros_like(model.explicit),
+            is_resumed=jnp.bool_(False),
         )
 
     def start_again(
@@ -150,39 +148,84 @@ class Bobyqa(Method[BobyqaState]):
         return replace(state, progress=replace(state.progress, query=query, status=status))
 
     def advance(self, problem: Problem, state: BobyqaState, trial: Evaluation) -> BobyqaState:
+        """One evaluation's share of the iteration. The sections are those of Powell's report."""
         before, old = state.progress, state.run
         is_lower = jnp.isfinite(trial.value) & (trial.value < before.best.value)
-        grad = jnp.where(before.has_started, before.best.grad, 0)
-        best = replace(select(is_lower, trial, before.best), grad=grad)
+        best = select(is_lower, trial, before.best)
 
-        first_value = jnp.where(before.has_started, state.first_value, trial.value)
-        state = replace(state, first_value=first_value, run=take_in(problem, old, trial.value))
+        # Sections 4 and 5: the new value enters the model, or a rescue mends the inverse.
+        state = replace(state, run=take_in(problem, old, trial.value))
+        # Section 2: or it is one of the samples for the first model.
         state = self._sample(problem, state, trial)
-        # A measured Hessian is worth an exact step.
-        is_exact = jnp.bool_(False) if state.check is None else state.check.has_begun
-        taken = state.run
-        run, trust = descend(taken, is_exact, self._is_at_floor(state, best))
+        # Sections 3 and 6: the trust-region step, and the reduction of rho if that is short.
+        run, trust = descend(state.run, state.is_resumed, self._is_at_floor(state, best))
+        is_reduced = run.region.rho < state.run.region.rho
+        iterated = is_reduced | (old.at(Stage.TRUST, Stage.GEOMETRY) & (run.failures == 0))
+        # Section 3: the geometry step, if one is due instead.
+        run = prepare_step(problem, run)
+
         gradient = run.model.user_gradient()
         has_model = ~run.at(Stage.SAMPLE) & jnp.all(jnp.isfinite(gradient))
-        best = replace(best, grad=jnp.where(has_model, gradient, grad))
-        move = run.region.rho * run.model.frame.scale
-        optimality = relative_move(problem, state.typical, best.x, move)
-        is_reduced = run.region.rho < taken.region.rho
-        iterated = is_reduced | (old.at(Stage.TRUST, Stage.GEOMETRY) & (run.failures == 0))
-        progress = replace(
-            before,
+        kept = jnp.where(before.has_started, before.best.grad, trial.grad)
+        best = replace(best, grad=jnp.where(has_model, gradient, kept))
+        frame = run.model.frame
+        prediction = Prediction(frame.scale * trust.step, trust.decrease, run.model.user_scales())
+        optimality = prediction.optimality(problem, best)
+        is_predicted = has_model & (trust.decrease > 0) & jnp.isfinite(optimality)
+        progress = Progress(
+            query=first_of(
+                (run.at(Stage.SAMPLE), state.axes.query(problem)),
+                (run.at(Stage.OVER), best.x),
+                otherwise=run.query(problem),
+            ),
             best=best,
+            status=self._status(problem, run, state.axes),
             iterations=before.iterations + iterated.astype(jnp.int32),
-            optimality=jnp.where(has_model & ~state.is_proven, optimality, before.optimality),
+            optimality=jnp.where(is_predicted, optimality, before.optimality),
         )
-        state = replace(state, progress=progress, run=run)
+        return replace(state, progress=progress, run=run)
 
-        if state.check is not None:
-            is_fresh = _is_fresh(state.check, old, taken)
-            state = _judge_fresh_model(problem, state, state.check, trust, is_fresh, is_reduced)
-        state = replace(state, run=prepare_step(problem, state.run))
-        state = _conclude(problem, state)
-        return replace(state, progress=replace(state.progress, query=_query(problem, state)))
+    def scales(self, problem: Problem, state: BobyqaState) -> Array:
+        return state.run.model.user_scales()
+
+    def first_review(self, size: int) -> int:
+        """Never: a review would discard a good model, and a run that crawls says so itself."""
+        return int(np.iinfo(np.int32).max)
+
+    def with_curvature(
+        self, problem: Problem, state: BobyqaState, measured: Curvature
+    ) -> BobyqaState:
+        return replace(state, root=measured.root)
+
+    def resume(self, problem: Problem, state: BobyqaState) -> BobyqaState:
+        """Begin a run in which every variable has the same curvature.
+
+        Its first steps are in proportion to the verifier's, which shows how far there is to go.
+        """
+        best, model, eps = state.progress.best, state.run.model, problem.eps
+        assert state.root is not None, "only the verifier resumes"
+        squares = jnp.sum(state.root**2, axis=0)
+        scales = jnp.where(squares > 0, squares**-0.5, model.user_scales())
+        move = best.x - model.frame.to_user(problem, model.origin)
+        gain = jnp.fmax(model.value - best.value, 0)
+        level = jnp.maximum(_FIRST_STEP * scaled_size(move, scales), jnp.sqrt(gain))
+        level = jnp.maximum(level, jnp.sqrt(best.noise * eps ** (-1 / 3)))
+        longest = jnp.maximum(
+            _FIRST_STEP * jnp.maximum(jnp.abs(best.x), state.typical), jnp.abs(move)
+        )
+        lengths = jnp.where(scales * level > 0, jnp.minimum(scales * level, longest), longest)
+        # The samples must survive rounding, and fit in the box.
+        lengths = jnp.maximum(lengths, eps**0.75 * jnp.abs(best.x))
+        width = problem.upper - problem.lower
+        lengths = jnp.minimum(lengths, jnp.where(width > 0, width / 2, jnp.inf))
+
+        one = jnp.ones_like(level)
+        region = Region.start(one, self._last_share(problem), largest(lengths))
+        region = replace(region, radius=one / _FIRST_STEP)
+        run = Run.start(Stage.SAMPLE, model, region)
+        state = replace(state, scale=lengths, run=run, is_resumed=jnp.bool_(True))
+        blank = replace(best, value=jnp.full_like(best.value, jnp.inf))
+        return state.with_progress(query=best.x, best=blank, status=status_of())
 
     def details(self, problem: Problem, state: BobyqaState) -> Details:
         region = state.run.region
@@ -215,8 +258,7 @@ class Bobyqa(Method[BobyqaState]):
         rho = jnp.frexp(begin)[0]
         unit = begin / rho  # A power of two, so the user's radii are not rounded.
         if self.rho_end is None:
-            # Going a little beyond the tolerance is cheaper than failing the check.
-            end = rho * jnp.maximum(problem.tol / 10, problem.eps**0.5) / _FIRST_STEP
+            end = rho * self._last_share(problem)
         else:
             end = jnp.asarray(self.rho_end) / unit
         return lengths / rho, Region.start(rho, end, unit)
@@ -227,142 +269,45 @@ class Bobyqa(Method[BobyqaState]):
             return jnp.bool_(False)
         return jnp.max(state.run.model.rises) <= 100 * NOISE_MARGIN * best.noise
 
+    def _last_share(self, problem: Problem) -> Array:
+        """The last rho over the first. To go a little beyond the tolerance saves a second run."""
+        return jnp.maximum(problem.tol / 10, problem.eps**0.5) / _FIRST_STEP
+
     def _sample(self, problem: Problem, state: BobyqaState, trial: Evaluation) -> BobyqaState:
         """Take in a sample for the first model of a run, and start the run after the last."""
-        run, check, is_sampling = state.run, state.check, state.run.at(Stage.SAMPLE)
-        scale, region = self._first_region(problem, state.typical)
+        run, is_sampling = state.run, state.run.at(Stage.SAMPLE)
         twice = Pattern.of(problem.lower < problem.upper, self._count).has_second
-        is_on_axis = jnp.any(state.axes.due)
-        axes = select(is_sampling & is_on_axis, state.axes.told(problem, trial), state.axes)
-        first = Axes.around(problem, trial, scale * region.rho, twice)
+        axes = select(is_sampling, state.axes.told(problem, trial), state.axes)
+        first = Axes.around(problem, trial, state.scale * run.region.rho, twice)
         axes = select(state.progress.has_started, axes, first)
-        # An axis whose samples had to come much nearer shows that its scale is too large.
-        scale = jnp.minimum(scale, 8 * jnp.abs(axes.offsets[0]) / region.rho)
-        is_complete, twists = is_sampling & ~jnp.any(axes.due), None
 
-        if check is not None:
-            finished = state.axes.due[1] & ~axes.due[1] & axes.free
+        def start_run(run: Run) -> Run:
+            # An axis whose samples had to come much nearer shows that its scale is too large.
+            scale = jnp.minimum(state.scale, 8 * jnp.abs(axes.offsets[0]) / run.region.rho)
+            hessian = None
+            if state.root is not None:
+                root = jnp.where(axes.free[None], state.root * scale[None], 0)
+                hessian = dot(root.T, root)
+            model = axes.model(problem, self._count, scale, hessian)
+            return Run.start(Stage.DESCEND, model, run.region)
 
-            def measure(old: tuple[Check, Axes]) -> tuple[Check, Axes]:
-                check, axes = old
-                resized = check.resize(problem, state.typical, axes, finished)
-                return select(is_on_axis, resized, check.told_pair(axes, trial))
+        run = when(is_sampling & ~jnp.any(axes.due), start_run, run)
+        return replace(state, axes=axes, run=run)
 
-            check, axes = when(is_sampling & check.has_begun, measure, (check, axes))
-            is_complete = is_sampling & ~jnp.any(axes.due) & ~jnp.any(check.pairs)
-            scale, region = select(
-                check.has_begun, (check.scale, check.region(problem, axes)), (scale, region)
-            )
-            twists = check.twists
-
-        def start_run(_: Run) -> Run:
-            curved = axes.free & (twice if check is None else twice | check.has_begun)
-            model = axes.model(problem, self._count, scale, twists, curved)
-            return Run.start(Stage.DESCEND, model, region)
-
-        return replace(state, axes=axes, check=check, run=when(is_complete, start_run, run))
+    def _status(self, problem: Problem, run: Run, axes: Axes) -> Array:
+        is_clear = ~run.is_walled & ~axes.is_blind & (run.exit == int(Exit.NONE))
+        gives_up = run.at(Stage.OVER)
+        if not self.has_own_tests:
+            # Powell's scales are fixed. To stop is to ask the verifier for better ones.
+            size = problem.size
+            crawls = run.region.steps > _PATIENCE * (size + 1) * (size + 2) // 2
+            gives_up |= crawls | (run.region.radius > problem.eps**-0.5)
+        return status_of(
+            (run.at(Stage.OVER) & is_clear, Status.CONVERGED), (gives_up, Status.STALLED)
+        )
 
 
 def _clear_of_bounds(problem: Problem, x: Array, lengths: Array) -> Array:
     """Powell's start: each variable is on a bound, or has room for a step towards it."""
     inside = jnp.clip(x, problem.lower + lengths, problem.upper - lengths)
     return jnp.where((x > problem.lower) & (x < problem.upper), problem.clip(inside), x)
-
-
-def _is_fresh(check: Check, old: Run, run: Run) -> Array:
-    """Whether the check's measurements have just become a complete model."""
-    is_new = old.at(Stage.SAMPLE, Stage.FILL) & ~run.is_rescued
-    return check.has_begun & is_new & run.at(Stage.DESCEND) & ~jnp.any(run.model.unknown)
-
-
-def _judge_fresh_model(
-    problem: Problem,
-    state: BobyqaState,
-    check: Check,
-    trust: TrustStep,
-    is_fresh: Array,
-    is_reduced: Array,
-) -> BobyqaState:
-    """End with the model's step if that is negligible, and no sample was much lower."""
-    run, best = state.run, state.progress.best
-    move = run.query(problem) - state.axes.centre
-    decrease = trust.decrease + (state.axes.value - best.value)
-    region = check.region(problem, state.axes)
-    is_inside = norm(trust.step) < region.radius / 2
-    is_proven = is_fresh & (run.exit == int(Exit.NONE)) & ~state.axes.is_blind
-    is_proven &= is_inside | (decrease <= NOISE_MARGIN * best.noise)
-    # From far enough away, a well in a plateau looks centred wherever x is.
-    is_local = check.resolves_x(problem, state.typical, best, state.axes, region)
-    is_proven &= is_local | check.resolves_value(problem, best)
-    is_proven &= check.is_negligible(problem, state.typical, best, move, decrease)
-    optimality = relative_move(problem, state.typical, best.x, move)
-    age = jnp.where(is_reduced | run.at(Stage.SAMPLE), 0, check.age + 1)
-    check = replace(check, age=age)
-    is_coarse = is_reduced & (check.coarse_value == jnp.inf)
-    return replace(
-        state,
-        progress=replace(
-            state.progress, optimality=jnp.where(is_proven, optimality, state.progress.optimality)
-        ),
-        run=run.going((is_proven & jnp.any(move != 0), Stage.LAST), (is_proven, Stage.OVER)),
-        check=replace(check, coarse_value=jnp.where(is_coarse, best.value, check.coarse_value)),
-        is_proven=state.is_proven | is_proven,
-    )
-
-
-def _conclude(problem: Problem, state: BobyqaState) -> BobyqaState:
-    """At the end of a run, set the status or begin a check."""
-    run, check, axes, best = state.run, state.check, state.axes, state.progress.best
-    is_over, is_clear = run.at(Stage.OVER), ~run.is_walled & ~axes.is_blind
-    if check is None:
-        has_converged = is_over & is_clear & (run.exit == int(Exit.NONE))
-        has_stalled = pauses = is_over
-    else:
-        is_idle = check.has_begun & check.is_negligible(
-            problem, state.typical, best, best.x - axes.centre, axes.value - best.value
-        )
-        is_smooth = check.is_smooth(problem, best, run.region)
-        has_tried = (run.exit == int(Exit.NONE)) | check.excuses_breakdown(
-            problem, best, run.region
-        )
-        is_level = is_idle & has_tried & is_clear & is_smooth
-        # Large errors may be noise, or only those of long steps beside a variable far from zero.
-        # They were noise if a run with short steps gains nothing either.
-        is_near = is_level & check.resolves_x(problem, state.typical, best, axes, run.region)
-        is_settled = state.is_proven | (is_level & check.resolves_value(problem, best))
-        is_settled |= is_idle & is_clear & check.was_near
-        has_converged = is_over & (is_settled | jnp.all(problem.lower == problem.upper))
-        has_stalled = is_over & is_idle & check.was_idle
-        # Steps that have outgrown the scales would soon overflow.
-        is_outgrown = ~run.at(Stage.SAMPLE) & (run.region.radius > problem.eps**-0.5)
-        pauses = is_over | check.is_overdue
-        restarts = (pauses | is_outgrown) & ~has_converged & ~has_stalled
-        marked = replace(check, was_idle=is_over & is_idle, was_near=is_over & is_near)
-        check, axes = when(
-            restarts,
-            lambda _: marked.begin(problem, state.typical, best, run.model, run.region),
-            (check, axes),
-        )
-        run = run.going((restarts, Stage.SAMPLE))
-    track = replace(
-        Track.start(problem, best), typical=state.typical, first_value=state.first_value
-    )
-    status = status_of((has_converged, Status.CONVERGED), (has_stalled, Status.STALLED))
-    # So far out, rounding blurs a trough too much for any run to follow it further.
-    is_lost = pauses & (track.growth(best.x) > 1 / problem.eps)
-    ends = has_converged | has_stalled | is_lost | has_run_away(track, best)
-    status = when(ends, partial(final_status, problem, track, best), status)
-    progress = replace(state.progress, status=status)
-    return replace(state, progress=progress, axes=axes, run=run, check=check)
-
-
-def _query(problem: Problem, state: BobyqaState) -> Array:
-    sample = state.axes.query(problem)
-    if state.check is not None:
-        pair = state.check.pair_query(problem, state.axes)
-        sample = jnp.where(jnp.any(state.axes.due), sample, pair)
-    return first_of(
-        (state.run.at(Stage.SAMPLE), sample),
-        (state.run.at(Stage.OVER), state.progress.best.x),
-        otherwise=state.run.query(problem),
-    )

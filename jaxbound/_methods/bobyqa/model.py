@@ -127,6 +127,11 @@ class Model:
     def user_gradient(self) -> Array:
         return jnp.where(self.frame.scale > 0, self.gradient / self.frame.scale, 0)
 
+    def user_scales(self) -> Array:
+        """Each variable's curvature to the power −½, or zero if it has none."""
+        scales = self.frame.scale / jnp.sqrt(jnp.abs(self.curvatures))
+        return jnp.where(jnp.isfinite(scales), scales, 0)
+
     def including(self, leaving: Array, step: Array, value: Array, candidate: Candidate) -> "Model":
         """With the point after `step` in place of `leaving`, and the least change that fits it."""
         curved = self.curve(step)

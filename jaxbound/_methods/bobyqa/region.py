@@ -24,7 +24,8 @@ class Region:
     Attributes:
         unit: What one of those lengths is to the user.
         errors: The model's errors at the last few evaluations.
-        short_steps: How many steps in a row, at this rho, have been no longer than it.
+        steps: How many evaluations there have been at this rho.
+        short_steps: How many of those in a row have been no longer than it.
     """
 
     radius: Array
@@ -32,12 +33,13 @@ class Region:
     rho_end: Array
     unit: Array
     errors: Array
+    steps: Array
     short_steps: Array
 
     @staticmethod
     def start(rho: Array, rho_end: Array, unit: Array) -> "Region":
         errors = jnp.zeros(_REMEMBERED_ERRORS, rho.dtype)
-        return Region(rho, rho, jnp.minimum(rho, rho_end), unit, errors, jnp.int32(0))
+        return Region(rho, rho, jnp.minimum(rho, rho_end), unit, errors, jnp.int32(0), jnp.int32(0))
 
     def with_radius(self, radius: Array) -> "Region":
         return replace(self, radius=jnp.where(radius <= 1.5 * self.rho, self.rho, radius))
@@ -56,6 +58,7 @@ class Region:
         return replace(
             self,
             errors=jnp.concatenate([jnp.abs(error)[None], self.errors[:-1]]),
+            steps=self.steps + 1,
             short_steps=jnp.where(was_long, 0, self.short_steps + 1),
         )
 
@@ -67,7 +70,7 @@ class Region:
             otherwise=0.1 * self.rho,
         )
         radius = jnp.maximum(self.rho / 2, rho)
-        return replace(self, radius=radius, rho=rho, short_steps=jnp.int32(0))
+        return replace(self, radius=radius, rho=rho, steps=jnp.int32(0), short_steps=jnp.int32(0))
 
     def trusts(self, model: Model, short: TrustStep) -> Array:
         """Whether the recent errors are too small to hide a good step of length rho."""

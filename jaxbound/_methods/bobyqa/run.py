@@ -30,7 +30,7 @@ class Stage(IntEnum):
     GEOMETRY = 3
     LAST = 4  # A step too short to have been worth an evaluation earlier.
     DESCEND = 5
-    SPREAD = 6
+    IMPROVE = 6
     REFINE = 7
     OVER = 8
 
@@ -128,7 +128,7 @@ def take_in(problem: Problem, run: Run, value: Array) -> Run:
 
     has_failed = is_trust & is_over & ~is_damaged & (gain <= POOR)
     farthest = jnp.max(model.interpolation.squared_distances(model.origin))
-    is_spread = farthest > jnp.maximum(2 * region.radius, 10 * region.rho) ** 2
+    is_scattered = farthest > jnp.maximum(2 * region.radius, 10 * region.rho) ** 2
     is_exhausted = (gain <= 0) & (jnp.maximum(region.radius, length) <= region.rho)
     is_clear = is_trust & (run.failures == 0) & (gain > POOR)
     after = replace(
@@ -141,7 +141,7 @@ def take_in(problem: Problem, run: Run, value: Array) -> Run:
         is_rescued=is_rescued | (run.is_rescued & (run.at(Stage.FILL) | ~is_usable)),
     ).going(
         (run.at(Stage.LAST), Stage.OVER),
-        (has_failed & is_spread, Stage.SPREAD),
+        (has_failed & is_scattered, Stage.IMPROVE),
         ((has_failed & is_exhausted) | (gives_up & ~is_trust), Stage.REFINE),
         (is_over, Stage.DESCEND),
     )
@@ -161,7 +161,7 @@ def _step_around(run: Run) -> Array:
 
 
 def descend(run: Run, is_exact: Array, is_at_floor: Array) -> tuple[Run, TrustStep]:
-    """Find the trust-region step. If it is too short to tell much, spread the points or reduce rho.
+    """Find the trust-region step. If it is too short to tell much, improve the points or reduce rho.
 
     Rho is reduced at most once between evaluations, so that a callback sees each of its values.
     """
@@ -179,14 +179,14 @@ def descend(run: Run, is_exact: Array, is_at_floor: Array) -> tuple[Run, TrustSt
     # The short step lies within the reduced radius, so it need not be sought again.
     region = select(refines & ~is_last, region.reduced(), region)
     ends = (refines | run.at(Stage.REFINE)) & is_last
-    spreads = is_wanted & (length < region.rho / 2) & ~ends
+    improves = is_wanted & (length < region.rho / 2) & ~ends
     region = select(
-        spreads, region.with_radius(jnp.minimum(region.radius / 10, distance / 2)), region
+        improves, region.with_radius(jnp.minimum(region.radius / 10, distance / 2)), region
     )
     run = replace(run, region=region, step=jnp.where(is_wanted, trust.step, run.step)).going(
         (ends & (length > 0), Stage.LAST),
         (ends | (is_wanted & (distance == 0)), Stage.OVER),
-        (spreads, Stage.SPREAD),
+        (improves, Stage.IMPROVE),
         (is_wanted, Stage.TRUST),
     )
     is_finite = jnp.isfinite(length) & jnp.all(jnp.isfinite(model.gradient))
@@ -196,20 +196,22 @@ def descend(run: Run, is_exact: Array, is_at_floor: Array) -> tuple[Run, TrustSt
 def prepare_step(problem: Problem, run: Run) -> Run:
     """Shift the base if it is far away, and choose the point for a step that is not downhill."""
     model, region = run.model, run.region
-    spreads, fills = run.at(Stage.SPREAD), run.at(Stage.DESCEND)
+    improves, fills = run.at(Stage.IMPROVE), run.at(Stage.DESCEND)
     distances = model.interpolation.squared_distances(model.origin)
     farthest = highest(distances, model.interpolation.in_use)
     reach = jnp.maximum(jnp.minimum(jnp.sqrt(jnp.max(distances)) / 10, region.radius), region.rho)
-    square = jnp.where(spreads, reach**2, dot(run.step, run.step))
-    is_remote = (spreads | run.at(Stage.TRUST)) & (square <= 1e-3 * dot(model.origin, model.origin))
+    square = jnp.where(improves, reach**2, dot(run.step, run.step))
+    is_remote = (improves | run.at(Stage.TRUST)) & (
+        square <= 1e-3 * dot(model.origin, model.origin)
+    )
     model = when(is_remote, lambda model: model.shifted(problem), model)
 
-    step = when(spreads, lambda _: geometry_step(model, farthest, reach), run.step)
+    step = when(improves, lambda _: geometry_step(model, farthest, reach), run.step)
     unknown = first_true(model.unknown)
     run = replace(
         run,
         model=model,
         step=jnp.where(fills, pick(unknown, model.interpolation.points) - model.origin, step),
-        leaving=first_of((fills, unknown), (spreads, farthest), otherwise=run.leaving),
-    ).going((fills, Stage.FILL), (spreads, Stage.GEOMETRY))
-    return run.broken_if((spreads | fills) & ~jnp.isfinite(jnp.sum(run.step)), Exit.RESCUE_FAILED)
+        leaving=first_of((fills, unknown), (improves, farthest), otherwise=run.leaving),
+    ).going((fills, Stage.FILL), (improves, Stage.GEOMETRY))
+    return run.broken_if((improves | fills) & ~jnp.isfinite(jnp.sum(run.step)), Exit.RESCUE_FAILED)

@@ -1,0 +1,465 @@
+"""The gradient and the whole Hessian in the free subspace, from values alone.
+
+A probe s is three samples. Those at ±s/2 give its slope and curvature, and the one at s tests that
+parabola. One more sample for each earlier direction gives the couplings. The probe is then read,
+resized and made conjugate as if a gradient had measured it.
+"""
+
+from dataclasses import replace
+from enum import IntEnum
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.method import Curvature
+from jaxbound._core.records import first_of, first_true, record, select, when
+from jaxbound._linalg.products import dot, largest, norm, ratio
+from jaxbound._methods.stopping import NOISE_MARGIN
+from jaxbound._verify import constants
+from jaxbound._verify.constants import RISE_RANGE
+from jaxbound._verify.dense import DenseModel, _Coupling, probe_sizes
+from jaxbound._verify.line import Line, Probe, Reading
+from jaxbound._verify.model import Site
+
+
+class _Stage(IntEnum):
+    """The sample under evaluation. The first three index `_Samples.rises`."""
+
+    END = 0
+    MIDDLE = 1
+    THIRD = 2
+    PAIR = 3  # The middle, plus that of an earlier probe. It is feasible, as the box is convex.
+    LOWEST = 4  # The lowest of the three again, since only a trial can become the best point.
+
+
+@record
+class _Samples:
+    """The values along the probe in hand.
+
+    Attributes:
+        length: That of `step`, as `Line` counts it.
+        third: Where the third sample is: at −1/2 of the step, or at 1/4 if a limit is behind.
+        couplings: Zᵀ H s, as far as it has been measured.
+        due: The earlier columns whose couplings are still to come.
+        failures: How often the probe has been begun again after a value that was not finite.
+    """
+
+    stage: Array
+    step: Array
+    length: Array
+    third: Array
+    rises: Array
+    couplings: Array
+    due: Array
+    failures: Array
+
+    @staticmethod
+    def blank(x: Array) -> "_Samples":
+        zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
+        return _Samples(none, zeros, zero, zero, jnp.zeros(3, x.dtype), zeros, zeros != 0, none)
+
+    def at(self, stage: _Stage) -> Array:
+        return self.stage == int(stage)
+
+    @property
+    def fractions(self) -> Array:
+        return jnp.stack([jnp.ones_like(self.third), jnp.full_like(self.third, 0.5), self.third])
+
+    @property
+    def parabola(self) -> tuple[Array, Array]:
+        """g·s and sᵀH s, from the two inner samples."""
+        middle, third = 2 * self.rises[1], self.rises[2] / self.third
+        curvature = 2 * (middle - third) / (0.5 - self.third)
+        return middle - curvature / 4, curvature
+
+    @property
+    def order(self) -> Array:
+        """p, if the value rises like the power p of the length."""
+        growth = self.rises[0] / jnp.maximum(self.rises[1], self.rises[0] / 2**16)
+        return jnp.fmax(jnp.log2(growth), 1)
+
+
+@record
+class _Columns:
+    """What is kept of each finished column of Z.
+
+    Attributes:
+        inverse: U = Z⁻¹, so that the Hessian is UᵀU. Both are upper triangular.
+        slopes: Zᵀg.
+        middles: The step to the middle of the column's probe.
+        rises: The change in the value there.
+        parabolas: The curvature of the probe, if it found a parabola, or else zero.
+        resisted: The gradient, for each variable that a bound holds.
+    """
+
+    inverse: Array
+    slopes: Array
+    middles: Array
+    rises: Array
+    parabolas: Array
+    is_flat: Array
+    resisted: Array
+
+    @staticmethod
+    def blank(x: Array) -> "_Columns":
+        zeros, square = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
+        return _Columns(square, zeros, square, zeros, zeros, zeros != 0, zeros)
+
+
+@record
+class ValuesModel(DenseModel):
+    """A flat direction keeps a column, of the least curvature, so that later ones can pair with it.
+
+    Long probes bias the slopes, and a step leaves them behind. So the model can be renewed: its own
+    conjugate directions are probed again, as briefly as the noise allows, and need no couplings.
+
+    Attributes:
+        known: In a renewal, the curvature of each first probe, or zero if it must be measured anew.
+        confirmed: The curvature of the longest probe that has found a parabola along it.
+    """
+
+    samples: _Samples
+    columns: _Columns
+    known: Array
+    confirmed: Array
+    is_renewed: Array
+
+    @classmethod
+    def blank(cls, point: Evaluation, has_rows: bool) -> Self:
+        return cls(
+            **vars(DenseModel.blank(point, has_rows)),
+            samples=_Samples.blank(point.x),
+            columns=_Columns.blank(point.x),
+            known=jnp.zeros_like(point.x),
+            confirmed=jnp.zeros_like(point.x),
+            is_renewed=jnp.bool_(False),
+        )
+
+    def begin(self, site: Site, scales: Array) -> Self:
+        return self.with_all_pending(_without_gradient(site), probe_sizes(site, scales))
+
+    @property
+    def curvature(self) -> Curvature:
+        factor = jnp.where((self.pending | self.columns.is_flat)[None], 0, self.factor)
+        root = jnp.where(self.columns.is_flat[:, None], 0, self.columns.inverse)
+        return Curvature(norm(factor), factor, root)
+
+    def with_gradient(self, site: Site, point: Evaluation) -> Evaluation:
+        columns, step = self.columns, point.x - site.point.x
+        grad = dot(columns.slopes + dot(columns.inverse, step), columns.inverse) + columns.resisted
+        # On a way down that the model lacks, only the chord is known.
+        scaled = ratio(step, self.sizes)
+        scaled = ratio(scaled, largest(scaled))
+        normal = ratio(scaled, self.sizes)
+        chord = ratio(normal, dot(normal, step)) * (point.value - site.point.value)
+        grad = jnp.where(self.is_complete, grad, chord)
+        return replace(point, grad=jnp.where(jnp.isfinite(grad), grad, 0))
+
+    def resolution(self, site: Site) -> Array:
+        return jnp.where(self.is_renewed, self._blank_probe(site).least, 0)
+
+    def second_opinion(self, site: Site) -> tuple[Self, Array]:
+        is_due = ~self.is_renewed & jnp.any(self.factor != 0)
+        return when(is_due, lambda old: old.after_step(site), self), is_due
+
+    def after_step(self, site: Site) -> Self:
+        x, columns = site.point.x, self.columns
+        fresh = self.with_all_pending(_without_gradient(site), self.sizes)
+        lengths = jnp.max(jnp.abs(self.factor) / self.sizes[:, None], axis=0)
+        shares = site.problem.eps**constants.PROBE_POWER / lengths
+        is_on_bound = site.problem.is_on_bound(x)
+        # A direction that meets a bound may have no room on either side.
+        is_blocked = jnp.any(is_on_bound[:, None] & (self.factor != 0), axis=0)
+        is_known = (lengths > 0) & ~columns.is_flat & ~is_blocked
+        return replace(
+            fresh,
+            findings=replace(fresh.findings, noise=self.findings.noise, reach=self.findings.reach),
+            factor=jnp.where(is_known[None], self.factor * shares[None], fresh.factor),
+            squares=self.squares,
+            known=jnp.where(is_known, shares**2, 0),
+            confirmed=jnp.where(
+                is_known & (columns.parabolas > 0),
+                jnp.maximum(self.confirmed, columns.parabolas),
+                0,
+            ),
+            is_renewed=jnp.bool_(True),
+        )
+
+    def aimed(self, site: Site) -> Self:
+        return when(self.samples.at(_Stage.END), lambda old: old._with_step(site), self)
+
+    def next_step(self, site: Site) -> Array:
+        samples = self.samples
+        index = jnp.arange(3, dtype=jnp.int32)
+        lowest = first_true(samples.rises == jnp.min(samples.rises))
+        chosen = jnp.where(samples.at(_Stage.LOWEST), lowest, index == samples.stage)
+        along = jnp.sum(jnp.where(chosen, samples.fractions, 0)) * samples.step
+        pair = samples.step / 2 + _column(self.columns.middles, first_true(samples.due))
+        return jnp.where(samples.at(_Stage.PAIR), pair, along)
+
+    def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
+        site, old = _without_gradient(site), self.samples
+        rise = trial.value - site.point.value
+        is_usable = jnp.isfinite(rise)
+        model = replace(self, samples=self._sampled(jnp.where(is_usable, rise, 0)))
+        samples = model.samples
+
+        probe = model._blank_probe(site)._replace(rise=samples.rises[0], is_usable=is_usable)
+        # One sample shows that a probe is too short. The first is completed all the same.
+        is_brief = old.at(_Stage.END) & ~self._is_first_probe
+        is_brief &= (rise >= -probe.noise) & (rise < probe.least / 2)
+        slope, curvature = select(is_brief, (0 * rise, 2 * rise), samples.parabola)
+        probe = model._with_parabola(site, probe, slope, curvature)
+        explained = jnp.where(jnp.any(samples.due), 0, dot(samples.couplings, samples.couplings))
+        reading = self.line.read(probe, explained)
+        noise = jnp.where(old.at(_Stage.THIRD) & is_usable, model._noise_shown(site, probe), 0)
+        is_noisy = noise > NOISE_MARGIN * self.findings.noise
+
+        is_read = is_usable & (old.at(_Stage.THIRD) | old.at(_Stage.PAIR)) & ~is_noisy
+        falls = is_read & ~reading.is_parabola & (jnp.min(samples.rises) < -probe.noise)
+        is_lower = (falls & old.at(_Stage.THIRD)) | old.at(_Stage.LOWEST)
+        is_lower &= is_usable & (rise < -probe.noise)
+        is_held = is_read & ~falls & model._is_resisted(site, probe, reading)
+        is_measured = reading.is_parabola | (reading.is_final & (self.line.risen == jnp.inf))
+        # Two flat directions can still make a saddle, like x y.
+        is_measured |= reading.is_faint & self._is_first_probe & jnp.any(self.columns.is_flat)
+        pairs = is_read & ~is_held & is_measured & jnp.any(samples.due)
+        stays_ahead = ~is_usable & old.at(_Stage.THIRD) & (old.third < 0)
+        retries = ~is_usable & ~stays_ahead & (old.failures < constants.MOST_RETRIES)
+        is_failed = ~is_usable & ~stays_ahead & ~retries
+        is_done = is_brief | is_failed | (is_read & ~falls & ~pairs)
+
+        stage = first_of(
+            (stays_ahead, old.stage),
+            (falls, jnp.int32(_Stage.LOWEST)),
+            (pairs, jnp.int32(_Stage.PAIR)),
+            (is_usable & ~is_done & (old.stage < int(_Stage.THIRD)), old.stage + 1),
+            otherwise=jnp.int32(_Stage.END),
+        )
+        model = when(is_done, lambda old: old._after_probe(site, probe, reading, is_held), model)
+        restarted = replace(
+            Line.start(rise), probes=self.line.probes + (self._known == 0).astype(jnp.int32)
+        )
+        return replace(
+            model,
+            findings=replace(
+                model.findings, noise=jnp.where(is_noisy, noise, model.findings.noise)
+            ),
+            line=select(is_noisy, restarted, model.line),
+            samples=replace(
+                samples,
+                stage=stage,
+                third=jnp.where(stays_ahead, 0.25, old.third),
+                failures=jnp.where(is_done, 0, old.failures + retries.astype(jnp.int32)),
+            ),
+        ), is_lower
+
+    @property
+    def _is_first_probe(self) -> Array:
+        return (self.line.probes == 0) & ~self.line.is_second_side
+
+    @property
+    def _known(self) -> Array:
+        return jnp.sum(jnp.where(self._current, self.known, 0))
+
+    def _with_step(self, site: Site) -> Self:
+        """Choose a probe's step. It is shortened rather than bent, to keep the samples in line."""
+        x, line, room = site.point.x, self.line, site.limits.room
+        is_new = jnp.all(self.direction == 0)
+        direction = jnp.where(is_new, _column(self.factor, self._current), self.direction)
+        least = self._blank_probe(_without_gradient(site)).aim
+        is_known = self._is_first_probe & (self._known > 0) & (self.corrections == 0)
+        length = jnp.where(is_known, jnp.sqrt(least / self._known), line.length)
+
+        ahead, behind = room(x, direction), room(x, -direction)
+        turns = self._is_first_probe & (ahead < length) & (behind > ahead)
+        direction = jnp.where(turns, -direction, direction)
+        ahead, behind = select(turns, (behind, ahead), (ahead, behind))
+        # A failure may be that of one point alone.
+        taken = jnp.minimum(length, ahead) * (1 - self.samples.failures.astype(x.dtype) / 16)
+        # Every sample is a whole number of quarters from x, so none is rounded.
+        quarter = (x + taken / 4 * direction) - x
+        is_finished = ~self.pending & jnp.any(self.factor != 0, axis=0)
+        samples = replace(
+            _Samples.blank(x),
+            step=4 * quarter,
+            length=taken,
+            third=jnp.where(behind >= taken / 2, -0.5, 0.25).astype(x.dtype),
+            due=is_finished & ~((self.known > 0) & (self._known > 0)),
+            failures=self.samples.failures,
+        )
+        return replace(
+            self, direction=direction, line=replace(line, length=length), samples=samples
+        )
+
+    def _sampled(self, rise: Array) -> _Samples:
+        samples, columns = self.samples, self.columns
+        partner = first_true(samples.due) & samples.at(_Stage.PAIR)
+        product = 2 * (rise - samples.rises[1] - jnp.sum(jnp.where(partner, columns.rises, 0)))
+        # That is sᵀH p for the partner's step p, which leans on the columns before it.
+        parts = dot(columns.inverse, _column(columns.middles, partner))
+        coupling = (product - dot(samples.couplings, parts)) / parts
+        return replace(
+            samples,
+            rises=jnp.where(jnp.arange(3, dtype=jnp.int32) == samples.stage, rise, samples.rises),
+            couplings=jnp.where(partner, coupling, samples.couplings),
+            due=samples.due & ~partner,
+        )
+
+    def _blank_probe(self, site: Site) -> Probe:
+        """The noise and the aim at the site itself."""
+        zeros = jnp.zeros_like(site.point.x)
+        return self._probe(site, site.point, zeros, zeros)
+
+    def _probe(self, site: Site, trial: Evaluation, step: Array, change: Array) -> Probe:
+        # Noise that was measured is no lower estimate, so it needs less of a margin.
+        measured = NOISE_MARGIN * self.findings.noise
+        plain = replace(self, findings=replace(self.findings, noise=0 * measured))
+        probe = DenseModel._probe(plain, site, trial, step, change)
+        # The curvature comes from steps of half the length.
+        aim = 4 * (probe.aim + RISE_RANGE * measured)
+        return probe._replace(noise=probe.noise + measured, aim=aim)
+
+    def _with_parabola(self, site: Site, seen: Probe, slope: Array, curvature: Array) -> Probe:
+        point, step = site.point, self.samples.step
+        change = jnp.where(first_true(step != 0), curvature / step, 0)
+        probe = self._probe(site, replace(point, x=point.x + step), step, change)
+        return probe._replace(
+            length=self.samples.length,
+            is_usable=seen.is_usable & probe.is_usable,
+            rise=seen.rise,
+            slope=slope,
+            curvature=curvature,
+            slope_error=2 * probe.noise,
+        )
+
+    def _noise_shown(self, site: Site, probe: Probe) -> Array:
+        """What no smooth convex function could do, if it is too small to be the objective's shape."""
+        eps, rises = site.problem.eps, self.samples.rises
+        # A parabola stays one when the probe is shorter.
+        expected = self._known * probe.length**2
+        confirmed = jnp.sum(jnp.where(self._current, self.confirmed, 0))
+        is_within = self._is_first_probe & (RISE_RANGE * expected < confirmed)
+        error = jnp.abs(probe.curvature - expected)
+        by_parabola = jnp.where(is_within & (error > expected / 4), error / 4, 0)
+
+        inner, outer = probe.curvature / 4, rises[0] - 2 * rises[1]
+        wiggle = jnp.where(inner * outer < 0, jnp.minimum(jnp.abs(inner), jnp.abs(outer)), 0)
+        is_slight = wiggle <= eps**0.5 * jnp.abs(site.point.value)
+        is_short = probe.length * eps**constants.PROBE_POWER <= eps**constants.NOISE_POWER
+        counts = (is_slight | is_short) & (wiggle > probe.noise)
+        counts &= (self.line.short == 0) & ~self.line.is_spent
+        return jnp.maximum(by_parabola, jnp.where(counts, wiggle, 0))
+
+    def _is_resisted(self, site: Site, probe: Probe, reading: Reading) -> Array:
+        """Whether the probe leaves a bound along an axis, and the slope makes most of its rise."""
+        step = self.samples.step
+        is_axis = jnp.all((step != 0) == self._current)
+        is_at_bound = probe.slope * site.limits.room(site.point.x, -step) <= probe.noise
+        is_steep = probe.slope > jnp.maximum(probe.rise, probe.least) / 2
+        return (reading.is_parabola | reading.is_final) & is_axis & is_at_bound & is_steep
+
+    def _after_probe(self, site: Site, probe: Probe, reading: Reading, is_held: Array) -> Self:
+        samples, line, current, x = self.samples, self.line, self._current, site.point.x
+        slope = probe.slope
+        is_quadratic = probe.fits_parabola(probe.curvature)
+        # Without a parabola, this side is taken for a power of the length.
+        power = probe._replace(slope=0 * slope, curvature=samples.order * probe.rise)
+        probe = select(reading.is_final & ~is_quadratic, power, probe)
+        couplings, zeros = samples.couplings, jnp.zeros_like(x)
+        coupling = _Coupling(dot(couplings, couplings), dot(self.factor, couplings), zeros)
+
+        model = self._concluding(site, probe, reading, coupling, samples.step, zeros)
+        is_flat = jnp.any(current & ~model.pending & jnp.all(model.factor == 0, axis=0))
+        model = when(is_flat, lambda old: old._with_flat(site, self, probe), model)
+
+        aimed, corrects = self._corrected(probe, reading, coupling, samples.step, jnp.bool_(False))
+        room = jnp.maximum(site.limits.room(x, aimed), site.limits.room(x, -aimed))
+        corrected = replace(
+            self,
+            direction=aimed,
+            corrections=self.corrections + 1,
+            line=replace(Line.start(slope), length=line.length),
+        )
+        resisted = jnp.where(current, slope / samples.step, self.columns.resisted)
+        held = replace(
+            self,
+            factor=jnp.where(current[None], 0, self.factor),
+            pending=self.pending & ~current,
+            direction=zeros,
+            line=Line.start(slope),
+            columns=replace(self.columns, resisted=resisted),
+        )
+        return select(is_held, held, select(corrects & (room > line.length / 2), corrected, model))
+
+    def _with(
+        self, site: Site, probe: Probe, coupling: _Coupling, step: Array, change: Array
+    ) -> Self:
+        samples, current = self.samples, self._current
+        pivot = jnp.abs(probe.curvature - coupling.explained)
+        pivot = jnp.maximum(pivot, jnp.maximum(probe.least, site.problem.eps * coupling.explained))
+        bare = jnp.where(pivot <= probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH, 0)
+        pivot = jnp.maximum(pivot, bare)
+        slope, curvature = samples.parabola
+        is_parabola = probe.curvature == curvature
+        # Differences across a kink would average its two slopes away.
+        slope = first_of(
+            (is_parabola, slope),
+            (samples.order < constants.KINK_ORDER, probe.rise),
+            otherwise=jnp.clip(slope, -probe.rise / 2, probe.rise / 2),
+        )
+        model = self._with_column(site, current, samples, slope, pivot)
+        columns, reach = model.columns, self.findings.reach
+        root = jnp.where(columns.is_flat[:, None], 0, columns.inverse)
+        parabolas = jnp.where(current & is_parabola, curvature, columns.parabolas)
+        reach = jnp.where(self._known > 0, reach, jnp.minimum(reach, pivot / 2))
+        return replace(
+            model,
+            findings=replace(self.findings, reach=reach),
+            columns=replace(columns, parabolas=parabolas),
+            squares=jnp.maximum(self.squares, jnp.sum(root**2, axis=0)),
+            along_x=jnp.sum(dot(root, site.point.x) ** 2),
+        )
+
+    def _with_flat(self, site: Site, before: "ValuesModel", probe: Probe) -> Self:
+        """Give the flat direction that has just ended a probe of moderate length, and no rise."""
+        x, direction, current = site.point.x, before.direction, before._current
+        ahead, behind = (site.limits.room(x, way) for way in (direction, -direction))
+        length = constants.NEAR * site.problem.eps**-constants.PROBE_POWER
+        length = jnp.minimum(length, jnp.maximum(before.line.level, before.line.short))
+        length = jnp.minimum(length, jnp.maximum(ahead, behind))
+        step = (x + jnp.where(ahead >= length, length, -length) * direction) - x
+        samples = replace(_Samples.blank(x), step=step)
+        model = self._with_column(site, current, samples, jnp.zeros_like(length), probe.least)
+        columns = replace(model.columns, is_flat=model.columns.is_flat | current)
+        return select(jnp.any(current & (step != 0)), replace(model, columns=columns), self)
+
+    def _with_column(
+        self, site: Site, current: Array, samples: _Samples, slope: Array, pivot: Array
+    ) -> Self:
+        """Add a column to Z and to its inverse, by Gram–Schmidt in the metric of the Hessian."""
+        columns, step, couplings, root = self.columns, samples.step, samples.couplings, pivot**0.5
+        column = (step - dot(self.factor, couplings)) / root
+        inverse = jnp.where(current, root, couplings - dot(columns.inverse, step))
+        inverse /= jnp.sum(jnp.where(current, step, 0))
+        slope = (slope - dot(columns.slopes, couplings)) / root
+        columns = replace(
+            columns,
+            inverse=jnp.where(current[None], inverse[:, None], columns.inverse),
+            slopes=jnp.where(current, slope, columns.slopes),
+            middles=jnp.where(current[None], step[:, None] / 2, columns.middles),
+            rises=jnp.where(current, samples.rises[1], columns.rises),
+        )
+        factor = jnp.where(current[None], column[:, None], self.factor)
+        return replace(self, factor=factor, columns=columns)
+
+
+def _column(matrix: Array, marked: Array) -> Array:
+    return jnp.sum(jnp.where(marked[None], matrix, 0), axis=1)
+
+
+def _without_gradient(site: Site) -> Site:
+    """The gradient that came with the point is only the method's guess."""
+    return site._replace(point=replace(site.point, grad=jnp.zeros_like(site.point.x)))
