@@ -17,6 +17,8 @@ CANCELLATION_ERROR = 1e-5
 # Probes.
 # The first is this long beside the variables, which balances truncation against rounding.
 PROBE_POWER = 1 / 3
+# Beside the variables, a probe this short is too short for anything but noise to show.
+NOISE_POWER = 3 / 4
 # A probe aims to raise the value by this many rounding errors of x: about ten units in the last place.
 ROUNDING_RISE = 128
 # A rise within this factor of the aim, either way, is taken as it is.
@@ -34,10 +36,10 @@ NEAR, FAR, SLOW_GROWTH = 1 / 16, 64, 4
 FAST_GROWTH = 1000
 # A direction without a slope is flat if nothing responds within this multiple of the variables' size.
 FARTHEST = 1e6
+# Values alone cannot show that there is no slope, and a variable may be far below its natural size.
+FARTHEST_WITHOUT_SLOPES = 1e18
 # Enough on each side to cross the range of float32, and then to bisect to an edge.
 MOST_PROBES = 32
-# With values alone, irregular changes over a probe this short beside the variables are noise.
-NOISE_POWER = 3 / 4
 # A probe of several samples is taken again this often, since a failure may be that of one point.
 MOST_RETRIES = 2
 # A column of the Jacobian within this many eps of the others' span may be all rounding.
@@ -46,4 +48,4 @@ LEAST_SINE = 30
 # The size up to which the Hessian is measured whole, for a method that has no matrix of its own.
 LARGEST_DENSE = 100
 # A solve has run away once x is this many times the size of its start, or of 1.
-RUNAWAY = {"float32": 1e20, "float64": 1e30}
+RUNAWAY = {"float32": 1e20, "float64": 1e50}

@@ -23,14 +23,19 @@ class Probe(NamedTuple):
 
     Attributes:
         length: That which the limits allowed.
+        room: The length at which a limit begins to bend it.
+        extent: The largest share of its size by which a variable moved.
         rise: The change in the value.
         slope: g·s, at the site.
         curvature: s·y.
         slope_error: The rounding error in that, and in the `slope`.
         aim: The curvature that would be well above the noise.
+        horizon: How far to look for a response, beside the size of the variables.
     """
 
     length: Array
+    room: Array
+    extent: Array
     is_usable: Array
     rise: Array
     slope: Array
@@ -38,6 +43,7 @@ class Probe(NamedTuple):
     slope_error: Array
     noise: Array
     aim: Array
+    horizon: float = constants.FARTHEST
 
     @property
     def least(self) -> Array:
@@ -51,15 +57,11 @@ class Probe(NamedTuple):
         """The part of the rise that a parabola through the two slopes lacks."""
         return jnp.abs(self.rise - self.slope - self.curvature / 2)
 
-    def fits_parabola(self, curvature: Array) -> Array:
-        """Whether the misfit is small beside this `curvature`."""
-        rounding = NOISE_MARGIN**2 * jnp.finfo(curvature.dtype).eps * jnp.abs(self.rise)
-        return self.misfit <= constants.QUADRATIC_ERROR * jnp.abs(curvature) + self.noise + rounding
-
     @property
-    def order(self) -> Array:
-        """p, if the objective leaves its tangent like the power p of the length."""
-        return self.curvature / (self.rise - self.slope)
+    def shows_kink(self) -> Array:
+        """Whether the objective leaves its tangent like the first power of the length."""
+        order = self.curvature / (self.rise - self.slope)
+        return (order > 1 - constants.QUADRATIC_ERROR) & (order < constants.KINK_ORDER)
 
 
 class Reading(NamedTuple):
@@ -116,7 +118,7 @@ class Line:
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         """Over a very short probe, a change that no convex function could make is noise."""
-        is_short = (self._relative_length(eps) <= eps**0.5) & (self.short == 0) & ~self.is_spent
+        is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0) & ~self.is_spent
         excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
         return jnp.where(probe.is_usable & is_short, excess, 0)
 
@@ -126,19 +128,25 @@ class Line:
         is_jump = self.is_spent & (has_risen | (is_level & (self.long < jnp.inf)))
         return (has_risen & is_abrupt) | is_jump
 
-    def read(self, probe: Probe, explained: Array) -> Reading:
-        """Earlier directions have `explained` part of the curvature, so only the rest is news."""
-        least = probe.least
+    def is_quadratic(self, probe: Probe, curvature: Array) -> Array:
+        """Whether the probe's misfit is small beside this `curvature`."""
+        rounding = NOISE_MARGIN**2 * jnp.finfo(curvature.dtype).eps * jnp.abs(probe.rise)
+        allowed = constants.QUADRATIC_ERROR * jnp.abs(curvature) + probe.noise + rounding
         # Cancellation can round a small rise away altogether, and leave the slopes right.
         is_rounded_away = (probe.rise == 0) & (self.short == 0)
-        fits = probe.fits_parabola(probe.curvature - explained)
         # A parabola would have shown in the probe that was too short.
-        is_sudden = probe.curvature * (self.short / probe.length) ** 2 > RISE_RANGE * least
-        is_quadratic = (fits | is_rounded_away) & ~is_sudden
+        is_sudden = probe.curvature * (self.short / probe.length) ** 2 > probe.aim
+        return ((probe.misfit <= allowed) | is_rounded_away) & ~is_sudden
+
+    def read(self, probe: Probe, explained: Array) -> Reading:
+        """Earlier directions have `explained` part of the curvature, so only the rest is news."""
+        least, whole = probe.least, probe.curvature
+        is_quadratic = self.is_quadratic(probe, jnp.minimum(abs(whole - explained), abs(whole)))
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)
-        is_faint = is_open & ~is_lower & (probe.rise < least / 2)
+        is_straight = is_quadratic & (abs(whole) < least) & (probe.slope < FAST_GROWTH * least)
+        is_faint = is_open & ~is_lower & ((probe.rise < least / 2) | is_straight)
         is_near = probe.rise <= RISE_RANGE * probe.aim / 2
         is_final = is_open & ~is_lower & ~is_faint & (is_quadratic | is_near | self.is_spent)
         return Reading(is_parabola, is_lower, is_faint, is_final)
@@ -146,29 +154,30 @@ class Line:
     def is_level_to_the_end(self, probe: Probe, reading: Reading, eps: float) -> Array:
         """Whether this side has met a limit, a wall of NaN or the horizon, without a response."""
         has_no_slope = jnp.abs(probe.slope + probe.curvature) <= probe.slope_error
-        is_far = has_no_slope & (self._relative_length(eps) >= constants.FARTHEST)
-        is_at_limit = probe.length < self.length / 2
+        is_far = has_no_slope & (self._relative_length(eps) >= probe.horizon)
+        is_at_limit = (probe.length < self.length / 2) | (self.length == probe.room)
         is_at_wall = ~probe.is_usable & (self.length <= SLOW_GROWTH * self.short)
         is_stuck = self.is_spent & (reading.is_faint | ~probe.is_usable)
         return (reading.is_faint & (is_far | is_at_limit)) | is_at_wall | is_stuck
 
     def resized(self, probe: Probe, reading: Reading, eps: float) -> "Line":
         """Extrapolate to the length that the probe aims for, or bisect once that is bracketed."""
-        length = jnp.where(reading.is_faint, self.length, jnp.minimum(self.length, probe.length))
-        short = jnp.where(reading.is_faint, length, self.short)
-        long = jnp.where(reading.is_faint, self.long, length)
+        short = jnp.where(reading.is_faint, self.length, self.short)
+        long = jnp.where(reading.is_faint, self.long, self.length)
 
         relative = self._relative_length(eps)
         most = jnp.where(relative < constants.FAR, constants.NEAR / relative, FAST_GROWTH)
         by_curvature = jnp.sqrt(probe.aim / jnp.abs(probe.curvature))
-        wanted = jnp.minimum(by_curvature, probe.aim / jnp.abs(probe.slope))
+        wanted = jnp.minimum(by_curvature, FAST_GROWTH * probe.aim / jnp.abs(probe.slope))
         growth = jnp.clip(wanted, 2, jnp.clip(most, SLOW_GROWTH, FAST_GROWTH))
         shrinkage = jnp.fmax(jnp.sqrt(probe.aim / (2 * probe.rise)), 1 / FAST_GROWTH)
+        # Beyond a limit the probe would bend, and measure another direction.
+        limit = jnp.where(probe.room > self.length, probe.room, jnp.inf)
         length = first_of(
             ((short > 0) & (long < jnp.inf), jnp.sqrt(short) * jnp.sqrt(long)),
-            (reading.is_faint, length * growth),
-            (probe.is_usable, length * shrinkage),
-            otherwise=length / FAST_GROWTH,
+            (reading.is_faint, jnp.minimum(self.length * growth, limit)),
+            (probe.is_usable, jnp.minimum(self.length, probe.length) * shrinkage),
+            otherwise=self.length / FAST_GROWTH,
         )
         tiny = jnp.finfo(length.dtype).tiny
         steepness = _root(jnp.abs(probe.curvature) + probe.slope_error + tiny) / probe.length

@@ -19,9 +19,10 @@ from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.constants import RISE_RANGE
+from jaxbound._verify.criterion import misfit_noise, rounding_effect, value_noise
 from jaxbound._verify.dense import DenseModel, _Coupling, probe_sizes
 from jaxbound._verify.line import Line, Probe, Reading
-from jaxbound._verify.model import Site
+from jaxbound._verify.model import Findings, Site
 
 
 class _Stage(IntEnum):
@@ -148,13 +149,17 @@ class ValuesModel(DenseModel):
 
     def with_gradient(self, site: Site, point: Evaluation) -> Evaluation:
         columns, step = self.columns, point.x - site.point.x
-        grad = dot(columns.slopes + dot(columns.inverse, step), columns.inverse) + columns.resisted
-        # On a way down that the model lacks, only the chord is known.
+        here = dot(columns.slopes, columns.inverse) + columns.resisted
+        change = dot(dot(columns.inverse, step), columns.inverse)
+        rise = point.value - site.point.value
+        # Where the value belies the model, the slope along the step is that of a parabola.
+        error = rise - dot(step, here + change / 2)
+        error = jnp.where(jnp.abs(error) > self._blank_probe(site).noise, error, 0)
         scaled = ratio(step, self.sizes)
-        scaled = ratio(scaled, largest(scaled))
-        normal = ratio(scaled, self.sizes)
-        chord = ratio(normal, dot(normal, step)) * (point.value - site.point.value)
-        grad = jnp.where(self.is_complete, grad, chord)
+        normal = ratio(ratio(scaled, largest(scaled)), self.sizes)
+        normal = ratio(normal, dot(normal, step))
+        # On a way down that the model lacks, only the chord is known.
+        grad = jnp.where(self.is_complete, here + change + 2 * error * normal, rise * normal)
         return replace(point, grad=jnp.where(jnp.isfinite(grad), grad, 0))
 
     def resolution(self, site: Site) -> Array:
@@ -200,22 +205,25 @@ class ValuesModel(DenseModel):
         return jnp.where(samples.at(_Stage.PAIR), pair, along)
 
     def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
-        site, old = _without_gradient(site), self.samples
+        old = self.samples
         rise = trial.value - site.point.value
         is_usable = jnp.isfinite(rise)
         model = replace(self, samples=self._sampled(jnp.where(is_usable, rise, 0)))
         samples = model.samples
 
-        probe = model._blank_probe(site)._replace(rise=samples.rises[0], is_usable=is_usable)
+        probe = self._probe_of(site, old.step, jnp.zeros_like(rise))
         # One sample shows that a probe is too short. The first is completed all the same.
         is_brief = old.at(_Stage.END) & ~self._is_first_probe
         is_brief &= (rise >= -probe.noise) & (rise < probe.least / 2)
         slope, curvature = select(is_brief, (0 * rise, 2 * rise), samples.parabola)
-        probe = model._with_parabola(site, probe, slope, curvature)
+        probe = self._probe_of(site, old.step, curvature)
+        # `Line` excuses a rise of exactly zero if the slopes say otherwise, but these are no witness.
+        end = jnp.where(samples.rises[0] == 0, jnp.finfo(rise.dtype).tiny, samples.rises[0])
+        probe = probe._replace(is_usable=is_usable & probe.is_usable, rise=end, slope=slope)
         explained = jnp.where(jnp.any(samples.due), 0, dot(samples.couplings, samples.couplings))
         reading = self.line.read(probe, explained)
         noise = jnp.where(old.at(_Stage.THIRD) & is_usable, model._noise_shown(site, probe), 0)
-        is_noisy = noise > NOISE_MARGIN * self.findings.noise
+        is_noisy = noise > self.findings.noise
 
         is_read = is_usable & (old.at(_Stage.THIRD) | old.at(_Stage.PAIR)) & ~is_noisy
         falls = is_read & ~reading.is_parabola & (jnp.min(samples.rises) < -probe.noise)
@@ -239,9 +247,8 @@ class ValuesModel(DenseModel):
             otherwise=jnp.int32(_Stage.END),
         )
         model = when(is_done, lambda old: old._after_probe(site, probe, reading, is_held), model)
-        restarted = replace(
-            Line.start(rise), probes=self.line.probes + (self._known == 0).astype(jnp.int32)
-        )
+        probes = self.line.probes + (self._known == 0).astype(jnp.int32)
+        restarted = replace(self.line.redirected(), probes=probes)
         return replace(
             model,
             findings=replace(
@@ -269,9 +276,9 @@ class ValuesModel(DenseModel):
         x, line, room = site.point.x, self.line, site.limits.room
         is_new = jnp.all(self.direction == 0)
         direction = jnp.where(is_new, _column(self.factor, self._current), self.direction)
-        least = self._blank_probe(_without_gradient(site)).aim
+        aim = self._blank_probe(site).aim
         is_known = self._is_first_probe & (self._known > 0) & (self.corrections == 0)
-        length = jnp.where(is_known, jnp.sqrt(least / self._known), line.length)
+        length = jnp.where(is_known, jnp.sqrt(aim / self._known), line.length)
 
         ahead, behind = room(x, direction), room(x, -direction)
         turns = self._is_first_probe & (ahead < length) & (behind > ahead)
@@ -311,33 +318,41 @@ class ValuesModel(DenseModel):
     def _blank_probe(self, site: Site) -> Probe:
         """The noise and the aim at the site itself."""
         zeros = jnp.zeros_like(site.point.x)
-        return self._probe(site, site.point, zeros, zeros)
+        return self._probe_of(site, zeros, jnp.zeros_like(site.point.value))
 
-    def _probe(self, site: Site, trial: Evaluation, step: Array, change: Array) -> Probe:
-        # Noise that was measured is no lower estimate, so it needs less of a margin.
+    def _probe_of(self, site: Site, step: Array, curvature: Array) -> Probe:
+        """Long probes bias the slopes, so the aim allows only for noise that has been seen."""
+        problem, point = site.problem, site.point
+        rounding = self._rounding(site, step, curvature)
+        certain = value_noise(site, replace(self, findings=Findings.none(point)))
         measured = NOISE_MARGIN * self.findings.noise
-        plain = replace(self, findings=replace(self.findings, noise=0 * measured))
-        probe = DenseModel._probe(plain, site, trial, step, change)
+        aim = certain * problem.eps**-constants.PROBE_POWER
         # The curvature comes from steps of half the length.
-        aim = 4 * (probe.aim + RISE_RANGE * measured)
-        return probe._replace(noise=probe.noise + measured, aim=aim)
-
-    def _with_parabola(self, site: Site, seen: Probe, slope: Array, curvature: Array) -> Probe:
-        point, step = site.point, self.samples.step
-        change = jnp.where(first_true(step != 0), curvature / step, 0)
-        probe = self._probe(site, replace(point, x=point.x + step), step, change)
-        return probe._replace(
+        aim += 4 * (RISE_RANGE * measured + constants.ROUNDING_RISE * rounding)
+        noise, zero = certain + measured + NOISE_MARGIN * rounding, jnp.zeros_like(point.value)
+        return Probe(
             length=self.samples.length,
-            is_usable=seen.is_usable & probe.is_usable,
-            rise=seen.rise,
-            slope=slope,
+            room=zero + jnp.inf,  # It never bends.
+            extent=largest(ratio(step, self.sizes)),
+            is_usable=jnp.isfinite(aim + curvature),
+            rise=zero,
+            slope=zero,
             curvature=curvature,
-            slope_error=2 * probe.noise,
+            slope_error=2 * noise,
+            noise=noise,
+            aim=aim,
+            horizon=constants.FARTHEST_WITHOUT_SLOPES,
         )
 
+    def _rounding(self, site: Site, step: Array, curvature: Array) -> Array:
+        x, eps = site.point.x, site.problem.eps
+        extent = jnp.maximum(jnp.abs(x), jnp.abs(x + step))
+        own = jnp.abs(curvature) * jnp.minimum(eps / largest(ratio(step, extent)), 1) ** 2
+        return rounding_effect(site.problem, self.squares, extent) + own
+
     def _noise_shown(self, site: Site, probe: Probe) -> Array:
-        """What no smooth convex function could do, if it is too small to be the objective's shape."""
-        eps, rises = site.problem.eps, self.samples.rises
+        """How far the samples are off a parabola, where the objective's shape cannot be why."""
+        eps, value, rises = site.problem.eps, site.point.value, self.samples.rises
         # A parabola stays one when the probe is shorter.
         expected = self._known * probe.length**2
         confirmed = jnp.sum(jnp.where(self._current, self.confirmed, 0))
@@ -345,13 +360,19 @@ class ValuesModel(DenseModel):
         error = jnp.abs(probe.curvature - expected)
         by_parabola = jnp.where(is_within & (error > expected / 4), error / 4, 0)
 
+        # The terms of a sum of squares carry the rounding of x.
+        possible = misfit_noise(value, self._rounding(site, self.samples.step, probe.curvature))
+        is_rounding = (probe.misfit <= possible) & (probe.rise <= RISE_RANGE * probe.aim)
+        by_rounding = jnp.where(is_rounding & ~self.line.is_quadratic(probe, probe.curvature), probe.misfit / 2, 0)
+
+        # No convex function bends both ways.
         inner, outer = probe.curvature / 4, rises[0] - 2 * rises[1]
         wiggle = jnp.where(inner * outer < 0, jnp.minimum(jnp.abs(inner), jnp.abs(outer)), 0)
-        is_slight = wiggle <= eps**0.5 * jnp.abs(site.point.value)
-        is_short = probe.length * eps**constants.PROBE_POWER <= eps**constants.NOISE_POWER
-        counts = (is_slight | is_short) & (wiggle > probe.noise)
-        counts &= (self.line.short == 0) & ~self.line.is_spent
-        return jnp.maximum(by_parabola, jnp.where(counts, wiggle, 0))
+        is_short = probe.extent <= eps**constants.NOISE_POWER
+        counts = ((wiggle <= eps**0.5 * jnp.abs(value)) | is_short) & (wiggle > probe.noise)
+        by_wiggle = jnp.where(counts & (self.line.short == 0), wiggle, 0)
+        noise = jnp.maximum(by_parabola, jnp.maximum(by_rounding, by_wiggle))
+        return jnp.where(self.line.is_spent, 0, noise)
 
     def _is_resisted(self, site: Site, probe: Probe, reading: Reading) -> Array:
         """Whether the probe leaves a bound along an axis, and the slope makes most of its rise."""
@@ -364,7 +385,7 @@ class ValuesModel(DenseModel):
     def _after_probe(self, site: Site, probe: Probe, reading: Reading, is_held: Array) -> Self:
         samples, line, current, x = self.samples, self.line, self._current, site.point.x
         slope = probe.slope
-        is_quadratic = probe.fits_parabola(probe.curvature)
+        is_quadratic = line.is_quadratic(probe, probe.curvature)
         # Without a parabola, this side is taken for a power of the length.
         power = probe._replace(slope=0 * slope, curvature=samples.order * probe.rise)
         probe = select(reading.is_final & ~is_quadratic, power, probe)
@@ -375,7 +396,7 @@ class ValuesModel(DenseModel):
         is_flat = jnp.any(current & ~model.pending & jnp.all(model.factor == 0, axis=0))
         model = when(is_flat, lambda old: old._with_flat(site, self, probe), model)
 
-        aimed, corrects = self._corrected(probe, reading, coupling, samples.step, jnp.bool_(False))
+        aimed, corrects = self._corrected(probe, reading, coupling, samples.step)
         room = jnp.maximum(site.limits.room(x, aimed), site.limits.room(x, -aimed))
         corrected = replace(
             self,
