@@ -40,6 +40,8 @@ FARTHEST = 1e6
 FARTHEST_WITHOUT_SLOPES = 1e18
 # Enough on each side to cross the range of float32, and then to bisect to an edge.
 MOST_PROBES = 32
+# With values alone, a rise like a higher power of the length than this marks the edge of a plateau.
+EDGE_ORDER = 10
 # A probe of several samples is taken again this often, since a failure may be that of one point.
 MOST_RETRIES = 2
 # A column of the Jacobian within this many eps of the others' span may be all rounding.

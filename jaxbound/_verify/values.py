@@ -15,6 +15,7 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature
 from jaxbound._core.records import first_of, first_true, record, select, when
+from jaxbound._core.status import Cause
 from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
@@ -208,8 +209,7 @@ class ValuesModel(DenseModel):
         old = self.samples
         rise = trial.value - site.point.value
         is_usable = jnp.isfinite(rise)
-        model = replace(self, samples=self._sampled(jnp.where(is_usable, rise, 0)))
-        samples = model.samples
+        samples = self._sampled(jnp.where(is_usable, rise, 0))
 
         probe = self._probe_of(site, old.step, jnp.zeros_like(rise))
         # One sample shows that a probe is too short. The first is completed all the same.
@@ -220,10 +220,16 @@ class ValuesModel(DenseModel):
         # `Line` excuses a rise of exactly zero if the slopes say otherwise, but these are no witness.
         end = jnp.where(samples.rises[0] == 0, jnp.finfo(rise.dtype).tiny, samples.rises[0])
         probe = probe._replace(is_usable=is_usable & probe.is_usable, rise=end, slope=slope)
+        # A renewal that finds another curvature cannot trust the old couplings.
+        expected = self._known * probe.length**2
+        differs = jnp.abs(curvature - expected) > expected / 4
+        is_changed = old.at(_Stage.THIRD) & is_usable & differs & (expected > 0)
+        samples = replace(samples, due=samples.due | (is_changed & self._is_finished))
+        model = replace(self, samples=samples)
         explained = jnp.where(jnp.any(samples.due), 0, dot(samples.couplings, samples.couplings))
         reading = self.line.read(probe, explained)
         noise = jnp.where(old.at(_Stage.THIRD) & is_usable, model._noise_shown(site, probe), 0)
-        is_noisy = noise > self.findings.noise
+        is_noisy = noise > 2 * self.findings.noise
 
         is_read = is_usable & (old.at(_Stage.THIRD) | old.at(_Stage.PAIR)) & ~is_noisy
         falls = is_read & ~reading.is_parabola & (jnp.min(samples.rises) < -probe.noise)
@@ -246,26 +252,24 @@ class ValuesModel(DenseModel):
             (is_usable & ~is_done & (old.stage < int(_Stage.THIRD)), old.stage + 1),
             otherwise=jnp.int32(_Stage.END),
         )
+        model = replace(model, known=jnp.where(is_changed & ~is_noisy, 0, self.known))
         model = when(is_done, lambda old: old._after_probe(site, probe, reading, is_held), model)
-        probes = self.line.probes + (self._known == 0).astype(jnp.int32)
-        restarted = replace(self.line.redirected(), probes=probes)
-        return replace(
-            model,
-            findings=replace(
-                model.findings, noise=jnp.where(is_noisy, noise, model.findings.noise)
-            ),
-            line=select(is_noisy, restarted, model.line),
-            samples=replace(
-                samples,
-                stage=stage,
-                third=jnp.where(stays_ahead, 0.25, old.third),
-                failures=jnp.where(is_done, 0, old.failures + retries.astype(jnp.int32)),
-            ),
-        ), is_lower
+        samples = replace(
+            samples,
+            stage=stage,
+            third=jnp.where(stays_ahead, 0.25, old.third),
+            failures=jnp.where(is_done, 0, old.failures + retries.astype(jnp.int32)),
+        )
+        model = replace(model, samples=samples)
+        return when(is_noisy, lambda old: old._with_noise(site, noise), model), is_lower
 
     @property
     def _is_first_probe(self) -> Array:
         return (self.line.probes == 0) & ~self.line.is_second_side
+
+    @property
+    def _is_finished(self) -> Array:
+        return ~self.pending & jnp.any(self.factor != 0, axis=0)
 
     @property
     def _known(self) -> Array:
@@ -288,13 +292,12 @@ class ValuesModel(DenseModel):
         taken = jnp.minimum(length, ahead) * (1 - self.samples.failures.astype(x.dtype) / 16)
         # Every sample is a whole number of quarters from x, so none is rounded.
         quarter = (x + taken / 4 * direction) - x
-        is_finished = ~self.pending & jnp.any(self.factor != 0, axis=0)
         samples = replace(
             _Samples.blank(x),
             step=4 * quarter,
             length=taken,
             third=jnp.where(behind >= taken / 2, -0.5, 0.25).astype(x.dtype),
-            due=is_finished & ~((self.known > 0) & (self._known > 0)),
+            due=self._is_finished & ~((self.known > 0) & (self._known > 0)),
             failures=self.samples.failures,
         )
         return replace(
@@ -350,6 +353,11 @@ class ValuesModel(DenseModel):
         own = jnp.abs(curvature) * jnp.minimum(eps / largest(ratio(step, extent)), 1) ** 2
         return rounding_effect(site.problem, self.squares, extent) + own
 
+    def _possible_noise(self, site: Site, probe: Probe) -> Array:
+        """That of a sum of squares, whose terms carry the rounding of x."""
+        rounding = self._rounding(site, self.samples.step, probe.curvature)
+        return probe.noise + misfit_noise(site.point.value, rounding)
+
     def _noise_shown(self, site: Site, probe: Probe) -> Array:
         """How far the samples are off a parabola, where the objective's shape cannot be why."""
         eps, value, rises = site.problem.eps, site.point.value, self.samples.rises
@@ -357,13 +365,14 @@ class ValuesModel(DenseModel):
         expected = self._known * probe.length**2
         confirmed = jnp.sum(jnp.where(self._current, self.confirmed, 0))
         is_within = self._is_first_probe & (RISE_RANGE * expected < confirmed)
+        is_quadratic = self.line.is_quadratic(probe, probe.curvature)
+        is_within &= ~is_quadratic | (probe.curvature < probe.least)
         error = jnp.abs(probe.curvature - expected)
         by_parabola = jnp.where(is_within & (error > expected / 4), error / 4, 0)
 
-        # The terms of a sum of squares carry the rounding of x.
-        possible = misfit_noise(value, self._rounding(site, self.samples.step, probe.curvature))
+        possible = self._possible_noise(site, probe)
         is_rounding = (probe.misfit <= possible) & (probe.rise <= RISE_RANGE * probe.aim)
-        by_rounding = jnp.where(is_rounding & ~self.line.is_quadratic(probe, probe.curvature), probe.misfit / 2, 0)
+        by_rounding = jnp.where(is_rounding & ~is_quadratic, probe.misfit / 2, 0)
 
         # No convex function bends both ways.
         inner, outer = probe.curvature / 4, rises[0] - 2 * rises[1]
@@ -396,8 +405,12 @@ class ValuesModel(DenseModel):
         is_flat = jnp.any(current & ~model.pending & jnp.all(model.factor == 0, axis=0))
         model = when(is_flat, lambda old: old._with_flat(site, self, probe), model)
 
-        aimed, corrects = self._corrected(probe, reading, coupling, samples.step)
-        room = jnp.maximum(site.limits.room(x, aimed), site.limits.room(x, -aimed))
+        is_edge = reading.is_final & (samples.order > constants.EDGE_ORDER)
+        no_effect = model.findings.no_effect | (is_edge & current)
+        findings = replace(model.findings.noting(is_edge, Cause.PLATEAU), no_effect=no_effect)
+        model = replace(model, findings=findings)
+
+        aimed, corrects = self._conjugate(site, probe, coupling)
         corrected = replace(
             self,
             direction=aimed,
@@ -413,7 +426,34 @@ class ValuesModel(DenseModel):
             line=Line.start(slope),
             columns=replace(self.columns, resisted=resisted),
         )
-        return select(is_held, held, select(corrects & (room > line.length / 2), corrected, model))
+        return select(is_held, held, select(corrects, corrected, model))
+
+    def _conjugate(self, site: Site, probe: Probe, coupling: _Coupling) -> tuple[Array, Array]:
+        """The direction made conjugate to the earlier ones, and whether it must be measured so.
+
+        The noisier their curvatures are, the smaller the share that they may explain.
+        """
+        x, explained, length = site.point.x, coupling.explained, self.line.length
+        noise = self._possible_noise(site, probe)
+        share = constants.EXPLAINED_SHARE / (1 + jnp.fmin(noise / self.findings.reach, 1)) ** 2
+        is_stale = (explained > share * probe.curvature) & (explained > probe.least)
+        is_stale &= self.line.is_quadratic(probe._replace(noise=noise), probe.curvature)
+        is_stale &= probe.is_usable & (self.corrections < 2 * constants.MOST_CORRECTIONS)
+        # Against negative curvature, the earlier directions move only as far as the probe itself.
+        weight = jnp.minimum(jnp.sqrt(jnp.maximum(probe.curvature, probe.aim) / explained), 1)
+        direction = (self.samples.step - weight * coupling.follower) / length
+        room = jnp.maximum(site.limits.room(x, direction), site.limits.room(x, -direction))
+        return direction, is_stale & (room > length / 2)
+
+    def _with_noise(self, site: Site, noise: Array) -> Self:
+        """Probe again: in this direction, or in all if the noise has spoilt earlier ones."""
+        probes = self.line.probes + (self._known == 0).astype(jnp.int32)
+        model = select(
+            NOISE_MARGIN**2 * noise > self.findings.reach,
+            self.with_all_pending(_without_gradient(site), self.sizes),
+            replace(self, line=replace(self.line.redirected(), probes=probes)),
+        )
+        return replace(model, findings=replace(model.findings, noise=noise))
 
     def _with(
         self, site: Site, probe: Probe, coupling: _Coupling, step: Array, change: Array
