@@ -16,6 +16,7 @@ from jaxbound._core.records import first_of, record, select
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.constants import FAST_GROWTH, RISE_RANGE, SLOW_GROWTH
+from jaxbound._verify.criterion import noise_shown
 
 
 class Probe(NamedTuple):
@@ -89,6 +90,7 @@ class Line:
         long: The least known to be too long, or infinity.
         risen: The least length at which the value rose on either side, or infinity.
         level: The greatest length at which a side ended with no response, or zero.
+        last_curvature: s·y of the last probe over its squared length, if it was faint.
         steepest: The most that a gradual rise could have, per length, given the faint probes.
     """
 
@@ -99,13 +101,14 @@ class Line:
     is_second_side: Array
     risen: Array
     level: Array
+    last_curvature: Array
     steepest: Array
 
     @staticmethod
     def start(like: Array) -> "Line":
         zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
         none, no = jnp.int32(0), jnp.bool_(False)
-        return Line(zero + 1, zero, infinity, none, no, infinity, zero, infinity)
+        return Line(zero + 1, zero, infinity, none, no, infinity, zero, zero, infinity)
 
     @property
     def is_spent(self) -> Array:
@@ -116,17 +119,21 @@ class Line:
         """Whether it rises on one side, and stays level far longer on the other."""
         return self.level > RISE_RANGE**2 * self.risen
 
+    def confirms(self, probe: Probe) -> Array:
+        """Whether two probes agree on the curvature, which slopes may show before values do."""
+        change = probe.curvature / probe.length**2 - self.last_curvature
+        return probe.is_usable & (jnp.abs(change) < constants.AGREEMENT * self.last_curvature)
+
     def noise_shown(self, probe: Probe, eps: float) -> Array:
-        """Over a very short probe, a change that no convex function could make is noise."""
-        is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0) & ~self.is_spent
-        excess = probe.misfit - jnp.abs(probe.curvature) - jnp.abs(probe.slope)
-        return jnp.where(probe.is_usable & is_short, excess, 0)
+        is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0)
+        noise = noise_shown(probe.rise, probe.slope, probe.slope + probe.curvature, is_short)
+        return jnp.where(probe.is_usable & ~self.is_spent, noise, 0)
 
     def has_met_edge(self, probe: Probe, has_risen: Array, is_level: Array) -> Array:
         """Whether the side has ended where the value changes abruptly, after a level stretch."""
         is_abrupt = _root(probe.rise) > self.steepest * probe.length
-        is_jump = self.is_spent & (has_risen | (is_level & (self.long < jnp.inf)))
-        return (has_risen & is_abrupt) | is_jump
+        # A search that has run out of probes has resolved nothing.
+        return (has_risen & is_abrupt) | (self.is_spent & (has_risen | is_level))
 
     def is_quadratic(self, probe: Probe, curvature: Array) -> Array:
         """Whether the probe's misfit is small beside this `curvature`."""
@@ -187,13 +194,19 @@ class Line:
             short=short,
             long=long,
             probes=self.probes + 1,
+            last_curvature=jnp.where(reading.is_faint, probe.curvature / probe.length**2, 0),
             steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
         )
 
+    def begun_again(self) -> "Line":
+        """For a probe that must now outgrow more noise."""
+        length = jnp.maximum(self.length, 1)
+        return replace(self.redirected(), length=length, probes=self.probes + 1)
+
     def redirected(self) -> "Line":
         """What it had learnt of the old direction does not hold for a corrected one."""
-        fresh = Line.start(self.length)
-        return replace(self, short=fresh.short, long=fresh.long, steepest=fresh.steepest)
+        kept = {name: getattr(self, name) for name in ("length", "probes", "risen", "level")}
+        return replace(Line.start(self.length), is_second_side=self.is_second_side, **kept)
 
     def turned(self, probe: Probe, has_risen: Array) -> "Line":
         """With the outcome of this side noted, and the other one begun."""

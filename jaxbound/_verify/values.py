@@ -21,7 +21,7 @@ from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.constants import RISE_RANGE
 from jaxbound._verify.criterion import misfit_noise, rounding_effect, value_noise
-from jaxbound._verify.dense import DenseModel, _Coupling, probe_sizes
+from jaxbound._verify.dense import DenseModel, probe_sizes
 from jaxbound._verify.line import Line, Probe, Reading
 from jaxbound._verify.model import Findings, Site
 
@@ -80,7 +80,12 @@ class _Samples:
     def order(self) -> Array:
         """p, if the value rises like the power p of the length."""
         growth = self.rises[0] / jnp.maximum(self.rises[1], self.rises[0] / 2**16)
-        return jnp.fmax(jnp.log2(growth), 1)
+        return jnp.log2(growth)
+
+    @property
+    def explained(self) -> Array:
+        """The part of sᵀH s that the earlier columns account for, once that is known."""
+        return jnp.where(jnp.any(self.due), 0, dot(self.couplings, self.couplings))
 
 
 @record
@@ -92,7 +97,6 @@ class _Columns:
         slopes: Zᵀg.
         middles: The step to the middle of the column's probe.
         rises: The change in the value there.
-        parabolas: The curvature of the probe, if it found a parabola, or else zero.
         resisted: The gradient, for each variable that a bound holds.
     """
 
@@ -100,14 +104,18 @@ class _Columns:
     slopes: Array
     middles: Array
     rises: Array
-    parabolas: Array
     is_flat: Array
     resisted: Array
 
     @staticmethod
     def blank(x: Array) -> "_Columns":
         zeros, square = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
-        return _Columns(square, zeros, square, zeros, zeros, zeros != 0, zeros)
+        return _Columns(square, zeros, square, zeros, zeros != 0, zeros)
+
+    @property
+    def root(self) -> Array:
+        """U, less the curvature that flat directions only pretend to have."""
+        return jnp.where(self.is_flat[:, None], 0, self.inverse)
 
 
 @record
@@ -145,8 +153,7 @@ class ValuesModel(DenseModel):
     @property
     def curvature(self) -> Curvature:
         factor = jnp.where((self.pending | self.columns.is_flat)[None], 0, self.factor)
-        root = jnp.where(self.columns.is_flat[:, None], 0, self.columns.inverse)
-        return Curvature(norm(factor), factor, root)
+        return Curvature(norm(factor), factor, self.columns.root)
 
     def with_gradient(self, site: Site, point: Evaluation) -> Evaluation:
         columns, step = self.columns, point.x - site.point.x
@@ -185,11 +192,7 @@ class ValuesModel(DenseModel):
             factor=jnp.where(is_known[None], self.factor * shares[None], fresh.factor),
             squares=self.squares,
             known=jnp.where(is_known, shares**2, 0),
-            confirmed=jnp.where(
-                is_known & (columns.parabolas > 0),
-                jnp.maximum(self.confirmed, columns.parabolas),
-                0,
-            ),
+            confirmed=jnp.where(is_known, self.confirmed, 0),
             is_renewed=jnp.bool_(True),
         )
 
@@ -226,8 +229,7 @@ class ValuesModel(DenseModel):
         is_changed = old.at(_Stage.THIRD) & is_usable & differs & (expected > 0)
         samples = replace(samples, due=samples.due | (is_changed & self._is_finished))
         model = replace(self, samples=samples)
-        explained = jnp.where(jnp.any(samples.due), 0, dot(samples.couplings, samples.couplings))
-        reading = self.line.read(probe, explained)
+        reading = self.line.read(probe, samples.explained)
         noise = jnp.where(old.at(_Stage.THIRD) & is_usable, model._noise_shown(site, probe), 0)
         is_noisy = noise > 2 * self.findings.noise
 
@@ -291,7 +293,10 @@ class ValuesModel(DenseModel):
         # A failure may be that of one point alone.
         taken = jnp.minimum(length, ahead) * (1 - self.samples.failures.astype(x.dtype) / 16)
         # Every sample is a whole number of quarters from x, so none is rounded.
-        quarter = (x + taken / 4 * direction) - x
+        quarter = taken / 4 * direction
+        # The column's own variable must move, or the probe would repeat earlier ones.
+        spacing = jnp.where(self._current, site.problem.eps * jnp.abs(x), 0)
+        quarter = (x + jnp.sign(quarter) * jnp.maximum(jnp.abs(quarter), spacing)) - x
         samples = replace(
             _Samples.blank(x),
             step=4 * quarter,
@@ -366,12 +371,14 @@ class ValuesModel(DenseModel):
         confirmed = jnp.sum(jnp.where(self._current, self.confirmed, 0))
         is_within = self._is_first_probe & (RISE_RANGE * expected < confirmed)
         is_quadratic = self.line.is_quadratic(probe, probe.curvature)
-        is_within &= ~is_quadratic | (probe.curvature < probe.least)
+        is_within &= ~is_quadratic | (probe.curvature <= 0)
         error = jnp.abs(probe.curvature - expected)
         by_parabola = jnp.where(is_within & (error > expected / 4), error / 4, 0)
 
         possible = self._possible_noise(site, probe)
-        is_rounding = (probe.misfit <= possible) & (probe.rise <= RISE_RANGE * probe.aim)
+        is_rounding = (probe.misfit <= possible - NOISE_MARGIN * self.findings.noise) & (
+            probe.rise <= RISE_RANGE * probe.aim
+        )
         by_rounding = jnp.where(is_rounding & ~is_quadratic, probe.misfit / 2, 0)
 
         # No convex function bends both ways.
@@ -392,56 +399,97 @@ class ValuesModel(DenseModel):
         return (reading.is_parabola | reading.is_final) & is_axis & is_at_bound & is_steep
 
     def _after_probe(self, site: Site, probe: Probe, reading: Reading, is_held: Array) -> Self:
-        samples, line, current, x = self.samples, self.line, self._current, site.point.x
-        slope = probe.slope
-        is_quadratic = line.is_quadratic(probe, probe.curvature)
-        # Without a parabola, this side is taken for a power of the length.
-        power = probe._replace(slope=0 * slope, curvature=samples.order * probe.rise)
-        probe = select(reading.is_final & ~is_quadratic, power, probe)
-        couplings, zeros = samples.couplings, jnp.zeros_like(x)
-        coupling = _Coupling(dot(couplings, couplings), dot(self.factor, couplings), zeros)
-
-        model = self._concluding(site, probe, reading, coupling, samples.step, zeros)
-        is_flat = jnp.any(current & ~model.pending & jnp.all(model.factor == 0, axis=0))
-        model = when(is_flat, lambda old: old._with_flat(site, self, probe), model)
-
-        is_edge = reading.is_final & (samples.order > constants.EDGE_ORDER)
-        no_effect = model.findings.no_effect | (is_edge & current)
-        findings = replace(model.findings.noting(is_edge, Cause.PLATEAU), no_effect=no_effect)
-        model = replace(model, findings=findings)
-
-        aimed, corrects = self._conjugate(site, probe, coupling)
+        """Hold the variable, make the direction conjugate, or let the line go on."""
+        direction, corrects = self._conjugate(site, probe)
         corrected = replace(
             self,
-            direction=aimed,
+            direction=direction,
             corrections=self.corrections + 1,
-            line=replace(Line.start(slope), length=line.length),
+            line=replace(Line.start(probe.rise), length=self.line.length),
         )
-        resisted = jnp.where(current, slope / samples.step, self.columns.resisted)
+        resisted = jnp.where(self._current, probe.slope / self.samples.step, self.columns.resisted)
         held = replace(
             self,
-            factor=jnp.where(current[None], 0, self.factor),
-            pending=self.pending & ~current,
-            direction=zeros,
-            line=Line.start(slope),
+            factor=jnp.where(self._current[None], 0, self.factor),
             columns=replace(self.columns, resisted=resisted),
-        )
-        return select(is_held, held, select(corrects, corrected, model))
+        )._with_next_column()
+        onward = self._along_line(site, probe, reading)
+        return select(is_held, held, select(corrects, corrected, onward))
 
-    def _conjugate(self, site: Site, probe: Probe, coupling: _Coupling) -> tuple[Array, Array]:
+    def _along_line(self, site: Site, probe: Probe, reading: Reading) -> Self:
+        """Resize the probe, turn to the other side, or finish the column."""
+        line, eps, has_risen = self.line, site.problem.eps, reading.is_final
+        is_level = line.is_level_to_the_end(probe, reading, eps)
+        turned = line.turned(probe, has_risen)
+        turns = (has_risen | is_level) & ~line.is_second_side
+        turns &= site.limits.room(site.point.x, -self.direction) > 0
+        ends = (reading.is_parabola | has_risen | is_level) & ~turns
+        is_flat = ends & is_level & (turned.risen == jnp.inf)
+
+        # Without a parabola, this side is taken for a power of the length.
+        is_power, order = has_risen & ~line.is_quadratic(probe, probe.curvature), self.samples.order
+        # So near zero, rounding x changes the shape of the value along the line.
+        rounding = constants.ROUNDING_SLACK * self._rounding(site, self.samples.step, probe.rise)
+        has_shape = is_power & (
+            (jnp.abs(site.point.value) > rounding)
+            | (jnp.abs(order - 1) < constants.QUADRATIC_ERROR)
+        )
+        is_kink = has_shape & (order < constants.KINK_ORDER)
+        is_edge = line.has_met_edge(probe, has_risen, is_level)
+        is_edge |= has_shape & (order > constants.EDGE_ORDER)
+        is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
+        is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
+        findings = self.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
+        shares = jnp.abs(self.direction) / self.sizes
+        is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
+        findings = replace(
+            findings.noting(is_walled, Cause.WALL),
+            no_effect=findings.no_effect | is_idle,
+            is_singular=findings.is_singular | is_power,
+        )
+
+        # Differences across a kink would average its two slopes away.
+        slope = jnp.where(
+            is_kink, probe.rise, jnp.clip(probe.slope, -probe.rise / 2, probe.rise / 2)
+        )
+        power = probe._replace(slope=slope, curvature=jnp.fmax(order, 1) * probe.rise)
+        model = when(
+            reading.is_parabola | (has_risen & (line.risen == jnp.inf)),
+            lambda old: old._with_rise(site, select(is_power, power, probe), reading.is_parabola),
+            replace(self, findings=findings),
+        )
+        model = when(is_flat, lambda old: old._with_flat(site, turned.level), model)
+        model = replace(
+            model,
+            direction=jnp.where(turns, -self.direction, self.direction),
+            line=select(turns, turned, line.resized(probe, reading, eps)),
+        )
+        return select(ends, model._with_next_column(), model)
+
+    def _with_next_column(self) -> Self:
+        return replace(
+            self,
+            pending=self.pending & ~self._current,
+            direction=jnp.zeros_like(self.direction),
+            corrections=jnp.int32(0),
+            line=Line.start(self.line.length),
+        )
+
+    def _conjugate(self, site: Site, probe: Probe) -> tuple[Array, Array]:
         """The direction made conjugate to the earlier ones, and whether it must be measured so.
 
         The noisier their curvatures are, the smaller the share that they may explain.
         """
-        x, explained, length = site.point.x, coupling.explained, self.line.length
+        x, explained, length = site.point.x, self.samples.explained, self.line.length
         noise = self._possible_noise(site, probe)
         share = constants.EXPLAINED_SHARE / (1 + jnp.fmin(noise / self.findings.reach, 1)) ** 2
         is_stale = (explained > share * probe.curvature) & (explained > probe.least)
-        is_stale &= self.line.is_quadratic(probe._replace(noise=noise), probe.curvature)
+        is_quadratic = self.line.is_quadratic(probe._replace(noise=noise), probe.curvature)
+        is_stale &= is_quadratic | (explained > RISE_RANGE * (jnp.abs(probe.rise) + probe.aim))
         is_stale &= probe.is_usable & (self.corrections < 2 * constants.MOST_CORRECTIONS)
         # Against negative curvature, the earlier directions move only as far as the probe itself.
         weight = jnp.minimum(jnp.sqrt(jnp.maximum(probe.curvature, probe.aim) / explained), 1)
-        direction = (self.samples.step - weight * coupling.follower) / length
+        direction = (self.samples.step - weight * dot(self.factor, self.samples.couplings)) / length
         room = jnp.maximum(site.limits.room(x, direction), site.limits.room(x, -direction))
         return direction, is_stale & (room > length / 2)
 
@@ -455,53 +503,45 @@ class ValuesModel(DenseModel):
         )
         return replace(model, findings=replace(model.findings, noise=noise))
 
-    def _with(
-        self, site: Site, probe: Probe, coupling: _Coupling, step: Array, change: Array
-    ) -> Self:
-        samples, current = self.samples, self._current
-        pivot = jnp.abs(probe.curvature - coupling.explained)
-        pivot = jnp.maximum(pivot, jnp.maximum(probe.least, site.problem.eps * coupling.explained))
-        bare = jnp.where(pivot <= probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH, 0)
-        pivot = jnp.maximum(pivot, bare)
-        slope, curvature = samples.parabola
-        is_parabola = probe.curvature == curvature
-        # Differences across a kink would average its two slopes away.
-        slope = first_of(
-            (is_parabola, slope),
-            (samples.order < constants.KINK_ORDER, probe.rise),
-            otherwise=jnp.clip(slope, -probe.rise / 2, probe.rise / 2),
-        )
-        model = self._with_column(site, current, samples, slope, pivot)
-        columns, reach = model.columns, self.findings.reach
-        root = jnp.where(columns.is_flat[:, None], 0, columns.inverse)
-        parabolas = jnp.where(current & is_parabola, curvature, columns.parabolas)
+    def _with_rise(self, site: Site, probe: Probe, is_parabola: Array) -> Self:
+        """Keep the curvature that the earlier columns do not explain."""
+        explained = self.samples.explained
+        pivot = jnp.maximum(jnp.abs(probe.curvature - explained), site.problem.eps * explained)
+        # On a bare slope, the Newton step becomes many times the probe.
+        bare = jnp.maximum(probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH)
+        pivot = jnp.where(pivot > probe.least, pivot, bare)
+        model = self._with_column(self.samples, probe.slope, pivot)
+        root, reach = model.columns.root, self.findings.reach
         reach = jnp.where(self._known > 0, reach, jnp.minimum(reach, pivot / 2))
+        confirmed = jnp.where(is_parabola, jnp.maximum(self.confirmed, pivot), 0)
         return replace(
             model,
             findings=replace(self.findings, reach=reach),
-            columns=replace(columns, parabolas=parabolas),
+            confirmed=jnp.where(self._current, confirmed, self.confirmed),
             squares=jnp.maximum(self.squares, jnp.sum(root**2, axis=0)),
             along_x=jnp.sum(dot(root, site.point.x) ** 2),
         )
 
-    def _with_flat(self, site: Site, before: "ValuesModel", probe: Probe) -> Self:
-        """Give the flat direction that has just ended a probe of moderate length, and no rise."""
-        x, direction, current = site.point.x, before.direction, before._current
+    def _with_flat(self, site: Site, level: Array) -> Self:
+        """Keep a probe of moderate length, and no rise, within the stretch that was `level`."""
+        x, direction, current = site.point.x, self.direction, self._current
         ahead, behind = (site.limits.room(x, way) for way in (direction, -direction))
         length = constants.NEAR * site.problem.eps**-constants.PROBE_POWER
-        length = jnp.minimum(length, jnp.maximum(before.line.level, before.line.short))
-        length = jnp.minimum(length, jnp.maximum(ahead, behind))
+        length = jnp.minimum(jnp.minimum(length, level), jnp.maximum(ahead, behind))
         step = (x + jnp.where(ahead >= length, length, -length) * direction) - x
-        samples = replace(_Samples.blank(x), step=step)
-        model = self._with_column(site, current, samples, jnp.zeros_like(length), probe.least)
-        columns = replace(model.columns, is_flat=model.columns.is_flat | current)
-        return select(jnp.any(current & (step != 0)), replace(model, columns=columns), self)
+        zero = jnp.zeros_like(length)
+        least = self._probe_of(site, step, zero).least
+        model = self._with_column(replace(_Samples.blank(x), step=step), zero, least)
+        model = replace(
+            model, columns=replace(model.columns, is_flat=model.columns.is_flat | current)
+        )
+        dropped = replace(self, factor=jnp.where(current[None], 0, self.factor))
+        return select(jnp.any(current & (step != 0)), model, dropped)
 
-    def _with_column(
-        self, site: Site, current: Array, samples: _Samples, slope: Array, pivot: Array
-    ) -> Self:
+    def _with_column(self, samples: _Samples, slope: Array, pivot: Array) -> Self:
         """Add a column to Z and to its inverse, by Gram–Schmidt in the metric of the Hessian."""
-        columns, step, couplings, root = self.columns, samples.step, samples.couplings, pivot**0.5
+        columns, current, root = self.columns, self._current, jnp.sqrt(pivot)
+        step, couplings = samples.step, samples.couplings
         column = (step - dot(self.factor, couplings)) / root
         inverse = jnp.where(current, root, couplings - dot(columns.inverse, step))
         inverse /= jnp.sum(jnp.where(current, step, 0))

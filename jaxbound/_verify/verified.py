@@ -24,11 +24,16 @@ from jaxbound._verify.values import ValuesModel
 
 @record
 class VerifiedState:
-    """The method's state, whose `progress` the check shares, and the check's own."""
+    """The method's state, whose `progress` the check shares, and the check's own.
+
+    Attributes:
+        tested: With values alone, the point under test, since a probe may be lower than that.
+    """
 
     inner: Any
     check: Check
     start: Start
+    tested: Evaluation | None = None
 
     @property
     def progress(self) -> Progress:
@@ -71,9 +76,9 @@ class Verified(Method[Any]):
         if warm is not None:
             warm = {name: one for name, one in warm.items() if name not in (STALL_CAUSE, NO_EFFECT)}
         check = Check.resting(self._blank_model(problem, blank), blank)
-        return VerifiedState(
-            self.method.start(problem, blank, warm), check, Start.at(problem, blank)
-        )
+        inner = self.method.start(problem, blank, warm)
+        tested = blank if self.needs is Needs.VALUE else None
+        return VerifiedState(inner, check, Start.at(problem, blank), tested)
 
     def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
         return replace(state, inner=self.method.settle(problem, state.inner))
@@ -82,6 +87,22 @@ class Verified(Method[Any]):
         return self.receive(problem, state, trial, jnp.int32(0))
 
     def receive(
+        self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
+    ) -> VerifiedState:
+        if state.tested is None:
+            return self._receive(problem, state, trial, failures)
+        # The budget may end a check, and the result is then the lowest point seen.
+        was_checking, lowest = ~state.check.at(Stage.RESTING), state.progress.best
+        state = state.with_progress(best=select(was_checking, state.tested, lowest))
+        state = self._receive(problem, state, trial, failures)
+        best = state.progress.best
+        is_lower = jnp.isfinite(trial.value) & (trial.value < lowest.value)
+        lowest = select(is_lower, replace(trial, grad=lowest.grad), lowest)
+        is_checking = ~state.check.at(Stage.RESTING) & ~state.check.at(Stage.ENDED)
+        reported = select(is_checking & (lowest.value < best.value), lowest, best)
+        return replace(state, tested=best).with_progress(best=reported)
+
+    def _receive(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
     ) -> VerifiedState:
         was_checking, iterations = ~state.check.at(Stage.RESTING), state.progress.iterations
