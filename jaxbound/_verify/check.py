@@ -152,6 +152,7 @@ class Check:
         moved = jnp.where(stepping, accepted, is_usable & jnp.where(zeroing, gain >= 0, gain > 0))
 
         predicted = -slope_along(origin, self.search.direction) / 2
+        failed |= ~accepted & is_usable & (search.trials > 1) & model.is_unsure_of(site, predicted)
         # A parabola that ends at zero as predicted needs no new measurement there.
         is_as_predicted = jnp.abs(gain - predicted) <= constants.QUADRATIC_ERROR * gain
         is_zero = zeroing & is_as_predicted & (trial.value == 0)

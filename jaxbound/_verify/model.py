@@ -131,6 +131,10 @@ class Model(ABC):
         """The decrease that errors in the measured slopes could feign."""
         return jnp.zeros_like(site.point.value)
 
+    def is_unsure_of(self, site: Site, decrease: Array) -> Array:
+        """Whether a step that should gain this, and does not, is not worth a long search."""
+        return jnp.bool_(False)
+
     def outlasts(self, decrease: Array) -> Array:
         """Whether it still serves after a step that gained `decrease`."""
         return decrease <= self.findings.reach

@@ -9,6 +9,7 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -128,6 +129,7 @@ class ValuesModel(DenseModel):
     Attributes:
         known: In a renewal, the curvature of each first probe, or zero if it must be measured anew.
         confirmed: The curvature of the longest probe that has found a parabola along it.
+        is_conjugate: Whether the `known` directions are still taken to be so.
     """
 
     samples: _Samples
@@ -135,6 +137,7 @@ class ValuesModel(DenseModel):
     known: Array
     confirmed: Array
     is_renewed: Array
+    is_conjugate: Array
 
     @classmethod
     def blank(cls, point: Evaluation, has_rows: bool) -> Self:
@@ -145,6 +148,7 @@ class ValuesModel(DenseModel):
             known=jnp.zeros_like(point.x),
             confirmed=jnp.zeros_like(point.x),
             is_renewed=jnp.bool_(False),
+            is_conjugate=jnp.bool_(False),
         )
 
     def begin(self, site: Site, scales: Array) -> Self:
@@ -160,9 +164,8 @@ class ValuesModel(DenseModel):
         here = dot(columns.slopes, columns.inverse) + columns.resisted
         change = dot(dot(columns.inverse, step), columns.inverse)
         rise = point.value - site.point.value
-        # Where the value belies the model, the slope along the step is that of a parabola.
+        # Along the step, the slope is that of a parabola through the value, so only values decide.
         error = rise - dot(step, here + change / 2)
-        error = jnp.where(jnp.abs(error) > self._blank_probe(site).noise, error, 0)
         scaled = ratio(step, self.sizes)
         normal = ratio(ratio(scaled, largest(scaled)), self.sizes)
         normal = ratio(normal, dot(normal, step))
@@ -173,6 +176,9 @@ class ValuesModel(DenseModel):
     def resolution(self, site: Site) -> Array:
         return jnp.where(self.is_renewed, self._blank_probe(site).least, 0)
 
+    def is_unsure_of(self, site: Site, decrease: Array) -> Array:
+        return decrease <= jnp.where(self.is_renewed, self.resolution(site), self.findings.reach)
+
     def second_opinion(self, site: Site) -> tuple[Self, Array]:
         is_due = ~self.is_renewed & jnp.any(self.factor != 0)
         return when(is_due, lambda old: old.after_step(site), self), is_due
@@ -182,18 +188,18 @@ class ValuesModel(DenseModel):
         fresh = self.with_all_pending(_without_gradient(site), self.sizes)
         lengths = jnp.max(jnp.abs(self.factor) / self.sizes[:, None], axis=0)
         shares = site.problem.eps**constants.PROBE_POWER / lengths
-        is_on_bound = site.problem.is_on_bound(x)
-        # A direction that meets a bound may have no room on either side.
-        is_blocked = jnp.any(is_on_bound[:, None] & (self.factor != 0), axis=0)
-        is_known = (lengths > 0) & ~columns.is_flat & ~is_blocked
+        probes = jnp.where(lengths[None] > 0, self.factor * shares[None], 0)
+        room = jax.vmap(lambda step: jnp.maximum(*_rooms(site, step)), 1)(probes)
+        is_known = (lengths > 0) & ~columns.is_flat & (room >= 1)
         return replace(
             fresh,
             findings=replace(fresh.findings, noise=self.findings.noise, reach=self.findings.reach),
-            factor=jnp.where(is_known[None], self.factor * shares[None], fresh.factor),
+            factor=jnp.where(is_known[None], probes, fresh.factor),
             squares=self.squares,
             known=jnp.where(is_known, shares**2, 0),
             confirmed=jnp.where(is_known, self.confirmed, 0),
             is_renewed=jnp.bool_(True),
+            is_conjugate=jnp.bool_(True),
         )
 
     def aimed(self, site: Site) -> Self:
@@ -216,7 +222,7 @@ class ValuesModel(DenseModel):
 
         probe = self._probe_of(site, old.step, jnp.zeros_like(rise))
         # One sample shows that a probe is too short. The first is completed all the same.
-        is_brief = old.at(_Stage.END) & ~self._is_first_probe
+        is_brief = old.at(_Stage.END) & ~self._is_first_probe & ~self.line.is_spent
         is_brief &= (rise >= -probe.noise) & (rise < probe.least / 2)
         slope, curvature = select(is_brief, (0 * rise, 2 * rise), samples.parabola)
         probe = self._probe_of(site, old.step, curvature)
@@ -241,6 +247,7 @@ class ValuesModel(DenseModel):
         is_measured = reading.is_parabola | (reading.is_final & (self.line.risen == jnp.inf))
         # Two flat directions can still make a saddle, like x y.
         is_measured |= reading.is_faint & self._is_first_probe & jnp.any(self.columns.is_flat)
+        is_measured |= reading.is_faint & self.line.is_spent
         pairs = is_read & ~is_held & is_measured & jnp.any(samples.due)
         stays_ahead = ~is_usable & old.at(_Stage.THIRD) & (old.third < 0)
         retries = ~is_usable & ~stays_ahead & (old.failures < constants.MOST_RETRIES)
@@ -254,7 +261,7 @@ class ValuesModel(DenseModel):
             (is_usable & ~is_done & (old.stage < int(_Stage.THIRD)), old.stage + 1),
             otherwise=jnp.int32(_Stage.END),
         )
-        model = replace(model, known=jnp.where(is_changed & ~is_noisy, 0, self.known))
+        model = replace(model, is_conjugate=self.is_conjugate & (is_noisy | ~is_changed))
         model = when(is_done, lambda old: old._after_probe(site, probe, reading, is_held), model)
         samples = replace(
             samples,
@@ -279,14 +286,14 @@ class ValuesModel(DenseModel):
 
     def _with_step(self, site: Site) -> Self:
         """Choose a probe's step. It is shortened rather than bent, to keep the samples in line."""
-        x, line, room = site.point.x, self.line, site.limits.room
+        x, line = site.point.x, self.line
         is_new = jnp.all(self.direction == 0)
         direction = jnp.where(is_new, _column(self.factor, self._current), self.direction)
-        aim = self._blank_probe(site).aim
-        is_known = self._is_first_probe & (self._known > 0) & (self.corrections == 0)
-        length = jnp.where(is_known, jnp.sqrt(aim / self._known), line.length)
+        guess = jnp.where(self._known > 0, self._known, dot(self.squares, direction**2))
+        is_short = self.is_renewed & self._is_first_probe & (self.corrections == 0) & (guess > 0)
+        length = jnp.where(is_short, jnp.sqrt(self._blank_probe(site).aim / guess), line.length)
 
-        ahead, behind = room(x, direction), room(x, -direction)
+        ahead, behind = _rooms(site, direction)
         turns = self._is_first_probe & (ahead < length) & (behind > ahead)
         direction = jnp.where(turns, -direction, direction)
         ahead, behind = select(turns, (behind, ahead), (ahead, behind))
@@ -302,7 +309,7 @@ class ValuesModel(DenseModel):
             step=4 * quarter,
             length=taken,
             third=jnp.where(behind >= taken / 2, -0.5, 0.25).astype(x.dtype),
-            due=self._is_finished & ~((self.known > 0) & (self._known > 0)),
+            due=self._is_finished & ~((self.known > 0) & (self._known > 0) & self.is_conjugate),
             failures=self.samples.failures,
         )
         return replace(
@@ -369,7 +376,9 @@ class ValuesModel(DenseModel):
         # A parabola stays one when the probe is shorter.
         expected = self._known * probe.length**2
         confirmed = jnp.sum(jnp.where(self._current, self.confirmed, 0))
-        is_within = self._is_first_probe & (RISE_RANGE * expected < confirmed)
+        is_within = (
+            self._is_first_probe & (self.corrections == 0) & (RISE_RANGE * expected < confirmed)
+        )
         is_quadratic = self.line.is_quadratic(probe, probe.curvature)
         is_within &= ~is_quadratic | (probe.curvature <= 0)
         error = jnp.abs(probe.curvature - expected)
@@ -430,14 +439,12 @@ class ValuesModel(DenseModel):
         is_power, order = has_risen & ~line.is_quadratic(probe, probe.curvature), self.samples.order
         # So near zero, rounding x changes the shape of the value along the line.
         rounding = constants.ROUNDING_SLACK * self._rounding(site, self.samples.step, probe.rise)
-        has_shape = is_power & (
-            (jnp.abs(site.point.value) > rounding)
-            | (jnp.abs(order - 1) < constants.QUADRATIC_ERROR)
-        )
-        is_kink = has_shape & (order < constants.KINK_ORDER)
-        is_edge = line.has_met_edge(probe, has_risen, is_level)
-        is_edge |= has_shape & (order > constants.EDGE_ORDER)
-        is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
+        is_clear = jnp.abs(site.point.value) > rounding
+        is_straight = jnp.abs(order - 1) < constants.QUADRATIC_ERROR
+        is_kink = is_power & (is_straight | (is_clear & (order < constants.KINK_ORDER)))
+        is_edge = line.has_met_edge(probe, is_power, is_level)
+        is_edge |= is_power & (order > constants.EDGE_ORDER)
+        is_edge = is_clear & (is_edge | (ends & ~reading.is_parabola & turned.is_one_sided))
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         findings = self.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
         shares = jnp.abs(self.direction) / self.sizes
@@ -480,7 +487,7 @@ class ValuesModel(DenseModel):
 
         The noisier their curvatures are, the smaller the share that they may explain.
         """
-        x, explained, length = site.point.x, self.samples.explained, self.line.length
+        explained, length = self.samples.explained, self.line.length
         noise = self._possible_noise(site, probe)
         share = constants.EXPLAINED_SHARE / (1 + jnp.fmin(noise / self.findings.reach, 1)) ** 2
         is_stale = (explained > share * probe.curvature) & (explained > probe.least)
@@ -490,7 +497,7 @@ class ValuesModel(DenseModel):
         # Against negative curvature, the earlier directions move only as far as the probe itself.
         weight = jnp.minimum(jnp.sqrt(jnp.maximum(probe.curvature, probe.aim) / explained), 1)
         direction = (self.samples.step - weight * dot(self.factor, self.samples.couplings)) / length
-        room = jnp.maximum(site.limits.room(x, direction), site.limits.room(x, -direction))
+        room = jnp.maximum(*_rooms(site, direction))
         return direction, is_stale & (room > length / 2)
 
     def _with_noise(self, site: Site, noise: Array) -> Self:
@@ -525,7 +532,7 @@ class ValuesModel(DenseModel):
     def _with_flat(self, site: Site, level: Array) -> Self:
         """Keep a probe of moderate length, and no rise, within the stretch that was `level`."""
         x, direction, current = site.point.x, self.direction, self._current
-        ahead, behind = (site.limits.room(x, way) for way in (direction, -direction))
+        ahead, behind = _rooms(site, direction)
         length = constants.NEAR * site.problem.eps**-constants.PROBE_POWER
         length = jnp.minimum(jnp.minimum(length, level), jnp.maximum(ahead, behind))
         step = (x + jnp.where(ahead >= length, length, -length) * direction) - x
@@ -559,6 +566,11 @@ class ValuesModel(DenseModel):
 
 def _column(matrix: Array, marked: Array) -> Array:
     return jnp.sum(jnp.where(marked[None], matrix, 0), axis=1)
+
+
+def _rooms(site: Site, step: Array) -> tuple[Array, Array]:
+    """The multiples of `step` that reach a limit, ahead and behind."""
+    return site.limits.room(site.point.x, step), site.limits.room(site.point.x, -step)
 
 
 def _without_gradient(site: Site) -> Site:

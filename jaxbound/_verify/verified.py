@@ -11,9 +11,10 @@ from jaxbound._core.method import Details, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, when, when_in_place
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
+from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import Start
 from jaxbound._verify.check import Check, Stage
-from jaxbound._verify.constants import LARGEST_DENSE
+from jaxbound._verify.constants import LARGEST_DENSE, SIGNIFICANT_SHARE
 from jaxbound._verify.dense import DenseModel
 from jaxbound._verify.divergence import has_run_away, is_unbounded
 from jaxbound._verify.jacobian import JacobianModel
@@ -210,6 +211,11 @@ class Verified(Method[Any]):
 
         def conclude(_: Array) -> Array:
             point = check.model.reduced(best)
+            if self.needs is Needs.VALUE:
+                # Where rounding x swamps the value, it hides slopes this steep from differences.
+                hidden = check.model.diagonal * problem.eps * best.x
+                is_lost = problem.eps * dot(hidden, best.x) > SIGNIFICANT_SHARE * abs(best.value)
+                point = replace(point, grad=jnp.where(is_lost, hidden, point.grad))
             return status_of(
                 (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
