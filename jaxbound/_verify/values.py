@@ -241,18 +241,23 @@ class ValuesModel(DenseModel):
 
         is_read = is_usable & (old.at(_Stage.THIRD) | old.at(_Stage.PAIR)) & ~is_noisy
         falls = is_read & ~reading.is_parabola & (jnp.min(samples.rises) < -probe.noise)
+        # A slope need not end the measurement: a longer probe will show the curvature too.
+        grows = falls & self.line.is_quadratic(probe, curvature) & (curvature > -probe.least)
+        grows &= (probe.extent < constants.NEAR / RISE_RANGE) & (self.line.long == jnp.inf)
+        grows &= (probe.length == self.line.length) & ~self.line.is_spent
+        falls &= ~grows
         is_lower = (falls & old.at(_Stage.THIRD)) | old.at(_Stage.LOWEST)
         is_lower &= is_usable & (rise < -probe.noise)
-        is_held = is_read & ~falls & model._is_resisted(site, probe, reading)
+        is_held = is_read & ~falls & ~grows & model._is_resisted(site, probe, reading)
         is_measured = reading.is_parabola | (reading.is_final & (self.line.risen == jnp.inf))
         # Two flat directions can still make a saddle, like x y.
         is_measured |= reading.is_faint & self._is_first_probe & jnp.any(self.columns.is_flat)
         is_measured |= reading.is_faint & self.line.is_spent
-        pairs = is_read & ~is_held & is_measured & jnp.any(samples.due)
+        pairs = is_read & ~is_held & ~grows & is_measured & jnp.any(samples.due)
         stays_ahead = ~is_usable & old.at(_Stage.THIRD) & (old.third < 0)
         retries = ~is_usable & ~stays_ahead & (old.failures < constants.MOST_RETRIES)
         is_failed = ~is_usable & ~stays_ahead & ~retries
-        is_done = is_brief | is_failed | (is_read & ~falls & ~pairs)
+        is_done = is_brief | is_failed | (is_read & ~falls & ~grows & ~pairs)
 
         stage = first_of(
             (stays_ahead, old.stage),
@@ -269,7 +274,9 @@ class ValuesModel(DenseModel):
             third=jnp.where(stays_ahead, 0.25, old.third),
             failures=jnp.where(is_done, 0, old.failures + retries.astype(jnp.int32)),
         )
-        model = replace(model, samples=samples)
+        faint = Reading(*(jnp.bool_(name == "is_faint") for name in Reading._fields))
+        longer = self.line.resized(probe._replace(slope=0 * slope), faint, site.problem.eps)
+        model = replace(model, samples=samples, line=select(grows, longer, model.line))
         return when(is_noisy, lambda old: old._with_noise(site, noise), model), is_lower
 
     @property
@@ -405,7 +412,8 @@ class ValuesModel(DenseModel):
         is_axis = jnp.all((step != 0) == self._current)
         is_at_bound = probe.slope * site.limits.room(site.point.x, -step) <= probe.noise
         is_steep = probe.slope > jnp.maximum(probe.rise, probe.least) / 2
-        return (reading.is_parabola | reading.is_final) & is_axis & is_at_bound & is_steep
+        is_clear = reading.is_final | self.line.is_quadratic(probe, probe.curvature)
+        return is_clear & is_axis & is_at_bound & is_steep
 
     def _after_probe(self, site: Site, probe: Probe, reading: Reading, is_held: Array) -> Self:
         """Hold the variable, make the direction conjugate, or let the line go on."""
