@@ -158,6 +158,7 @@ class Bobyqa(Method[BobyqaState]):
         # Section 2: or it is one of the samples for the first model.
         state = self._sample(problem, state, trial)
         # Sections 3 and 6: the trust-region step, and the reduction of rho if that is short.
+        # A measured Hessian is worth an exact step.
         run, trust = descend(state.run, state.is_resumed, self._is_at_floor(state, best))
         is_reduced = run.region.rho < state.run.region.rho
         iterated = is_reduced | (old.at(Stage.TRUST, Stage.GEOMETRY) & (run.failures == 0))

@@ -95,7 +95,11 @@ class Run:
 
 
 def take_in(problem: Problem, run: Run, value: Array) -> Run:
-    """Update the model and the radius with the value after the step, and choose what follows."""
+    """Update the model and the radius with the value after the step, and choose what follows.
+
+    Powell tests the denominators before he evaluates a point. Here that comes after, so that each
+    trip has one place for a rescue, and the value is not lost.
+    """
     model, step = run.model, run.step
     is_trust, is_step = run.at(Stage.TRUST), run.at(Stage.FILL, Stage.TRUST, Stage.GEOMETRY)
     rise, expected, span = value - model.value, model.change(step), jnp.max(model.rises)
@@ -105,27 +109,32 @@ def take_in(problem: Problem, run: Run, value: Array) -> Run:
     gives_up &= run.failures + 1 >= jnp.where(is_trust, _TRUST_FAILURES, _OTHER_FAILURES)
     is_over = is_usable | gives_up
 
+    # Section 6: the radius follows the ratio of the actual to the predicted decrease.
     length = jnp.minimum(norm(step), run.region.radius)
     gain = jnp.where(is_usable & (expected < 0), rise / expected, -1)
     region = select(is_trust & is_over, run.region.after_trust_step(length, gain), run.region)
     was_long = run.at(Stage.FILL) | (is_trust & (length > region.rho))
     region = select(is_usable, region.with_error(rise - expected, was_long), region)
 
+    # Section 6: the point to drop, chosen again about the new one if that is the lowest.
     candidate = model.interpolation.consider(model.lowest, step)
     in_use, is_lower = model.interpolation.in_use, is_usable & (rise < 0)
     drop, is_safe = run.region.point_to_drop(model, candidate, model.origin, in_use & ~model.lowest)
     better, is_better = region.point_to_drop(model, candidate, model.origin + step, in_use)
     leaving = jnp.where(is_trust, jnp.where(is_lower & is_better, better, drop), run.leaving)
     is_safe = jnp.where(is_trust, is_safe, jnp.any(leaving & candidate.is_sound))
+    # Section 4: the least change to the model and to H.
     updated = model.including(leaving, step, value, candidate).reconsidered(is_trust)
     model = select(is_usable & is_safe, updated, model)
 
+    # Section 5: a denominator that is too small shows that rounding has spoilt H.
     is_damaged = is_usable & ~is_safe
     is_hopeless = (is_damaged | gives_up) & run.at(Stage.FILL)
     is_hopeless |= is_damaged & run.is_rescued & ~is_lower
     is_rescued = is_damaged & ~is_hopeless
     model = when(is_rescued, lambda old: rescue(problem, old, step, value, region.radius), model)
 
+    # Section 6: after a poor step, replace a distant point, or else reduce rho.
     has_failed = is_trust & is_over & ~is_damaged & (gain <= POOR)
     farthest = jnp.max(model.interpolation.squared_distances(model.origin))
     is_scattered = farthest > jnp.maximum(2 * region.radius, 10 * region.rho) ** 2
@@ -173,6 +182,7 @@ def descend(run: Run, is_exact: Array, is_at_floor: Array) -> tuple[Run, TrustSt
     trust = trust_step(model, region.radius, is_wanted, is_exact)
     length = norm(trust.step)
 
+    # Section 6: a step shorter than rho / 2 is not evaluated.
     distance = jnp.sqrt(jnp.max(model.interpolation.squared_distances(model.origin)))
     is_settled = region.trusts(model, trust) | (distance <= 10 * region.rho)
     refines = is_wanted & ~was_reduced & (length < region.rho / 2) & is_settled
@@ -201,6 +211,7 @@ def prepare_step(problem: Problem, run: Run) -> Run:
     farthest = highest(distances, model.interpolation.in_use)
     reach = jnp.maximum(jnp.minimum(jnp.sqrt(jnp.max(distances)) / 10, region.radius), region.rho)
     square = jnp.where(improves, reach**2, dot(run.step, run.step))
+    # Section 6: rounding in H grows with the distance of the base.
     is_remote = (improves | run.at(Stage.TRUST)) & (
         square <= 1e-3 * dot(model.origin, model.origin)
     )
