@@ -184,13 +184,12 @@ class ValuesModel(DenseModel):
         return when(is_due, lambda old: old.after_step(site), self), is_due
 
     def after_step(self, site: Site) -> Self:
-        x, columns = site.point.x, self.columns
         fresh = self.with_all_pending(_without_gradient(site), self.sizes)
         lengths = jnp.max(jnp.abs(self.factor) / self.sizes[:, None], axis=0)
         shares = site.problem.eps**constants.PROBE_POWER / lengths
         probes = jnp.where(lengths[None] > 0, self.factor * shares[None], 0)
         room = jax.vmap(lambda step: jnp.maximum(*_rooms(site, step)), 1)(probes)
-        is_known = (lengths > 0) & ~columns.is_flat & (room >= 1)
+        is_known = (lengths > 0) & ~self.columns.is_flat & (room >= 1)
         return replace(
             fresh,
             findings=replace(fresh.findings, noise=self.findings.noise, reach=self.findings.reach),
@@ -215,69 +214,80 @@ class ValuesModel(DenseModel):
         return jnp.where(samples.at(_Stage.PAIR), pair, along)
 
     def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
-        old = self.samples
-        rise = trial.value - site.point.value
+        old, rise = self.samples, trial.value - site.point.value
         is_usable = jnp.isfinite(rise)
         samples = self._sampled(jnp.where(is_usable, rise, 0))
-
-        probe = self._probe_of(site, old.step, jnp.zeros_like(rise))
-        # One sample shows that a probe is too short. The first is completed all the same.
-        is_brief = old.at(_Stage.END) & ~self._is_first_probe & ~self.line.is_spent
-        is_brief &= (rise >= -probe.noise) & (rise < probe.least / 2)
-        slope, curvature = select(is_brief, (0 * rise, 2 * rise), samples.parabola)
-        probe = self._probe_of(site, old.step, curvature)
-        # `Line` excuses a rise of exactly zero if the slopes say otherwise, but these are no witness.
-        end = jnp.where(samples.rises[0] == 0, jnp.finfo(rise.dtype).tiny, samples.rises[0])
-        probe = probe._replace(is_usable=is_usable & probe.is_usable, rise=end, slope=slope)
-        # A renewal that finds another curvature cannot trust the old couplings.
-        expected = self._known * probe.length**2
-        differs = jnp.abs(curvature - expected) > expected / 4
-        is_changed = old.at(_Stage.THIRD) & is_usable & differs & (expected > 0)
-        samples = replace(samples, due=samples.due | (is_changed & self._is_finished))
-        model = replace(self, samples=samples)
-        reading = self.line.read(probe, samples.explained)
-        noise = jnp.where(old.at(_Stage.THIRD) & is_usable, model._noise_shown(site, probe), 0)
+        probe, is_brief = self._probe_from(site, samples, is_usable)
+        has_three = is_usable & old.at(_Stage.THIRD)
+        noise = jnp.where(has_three, replace(self, samples=samples)._noise_shown(site, probe), 0)
         is_noisy = noise > 2 * self.findings.noise
 
-        is_read = is_usable & (old.at(_Stage.THIRD) | old.at(_Stage.PAIR)) & ~is_noisy
+        # A renewal that finds another curvature cannot trust the old couplings.
+        expected = self._known * probe.length**2
+        is_changed = has_three & ~is_noisy & (expected > 0)
+        is_changed &= jnp.abs(probe.curvature - expected) > constants.AGREEMENT * expected
+        samples = replace(samples, due=samples.due | (is_changed & self._is_finished))
+        model = replace(self, samples=samples, is_conjugate=self.is_conjugate & ~is_changed)
+
+        # Three samples show a way down, a variable to hold, or a curvature that needs couplings.
+        reading = self.line.read(probe, samples.explained)
+        is_read = (has_three | (is_usable & old.at(_Stage.PAIR))) & ~is_noisy
         falls = is_read & ~reading.is_parabola & (jnp.min(samples.rises) < -probe.noise)
-        # A slope need not end the measurement: a longer probe will show the curvature too.
-        grows = falls & self.line.is_quadratic(probe, curvature) & (curvature > -probe.least)
-        grows &= (probe.extent < constants.NEAR / RISE_RANGE) & (self.line.long == jnp.inf)
-        grows &= (probe.length == self.line.length) & ~self.line.is_spent
-        falls &= ~grows
-        is_lower = (falls & old.at(_Stage.THIRD)) | old.at(_Stage.LOWEST)
-        is_lower &= is_usable & (rise < -probe.noise)
-        is_held = is_read & ~falls & ~grows & model._is_resisted(site, probe, reading)
-        is_measured = reading.is_parabola | (reading.is_final & (self.line.risen == jnp.inf))
-        # Two flat directions can still make a saddle, like x y.
-        is_measured |= reading.is_faint & self._is_first_probe & jnp.any(self.columns.is_flat)
-        is_measured |= reading.is_faint & self.line.is_spent
-        pairs = is_read & ~is_held & ~grows & is_measured & jnp.any(samples.due)
+        grows = falls & self._is_bare_slope(probe)
+        is_held = is_read & ~falls & self._is_resisted(site, probe, reading)
+        pairs = is_read & ~falls & ~is_held & self._needs_couplings(reading) & jnp.any(samples.due)
+        is_lower = (falls & ~grows & has_three) | old.at(_Stage.LOWEST)
+
+        # After a failure, the third sample changes sides, or else the probe begins again.
         stays_ahead = ~is_usable & old.at(_Stage.THIRD) & (old.third < 0)
         retries = ~is_usable & ~stays_ahead & (old.failures < constants.MOST_RETRIES)
-        is_failed = ~is_usable & ~stays_ahead & ~retries
-        is_done = is_brief | is_failed | (is_read & ~falls & ~grows & ~pairs)
+        is_done = is_brief | ~(is_usable | stays_ahead | retries) | (is_read & ~falls & ~pairs)
 
         stage = first_of(
             (stays_ahead, old.stage),
-            (falls, jnp.int32(_Stage.LOWEST)),
+            (falls & ~grows, jnp.int32(_Stage.LOWEST)),
             (pairs, jnp.int32(_Stage.PAIR)),
             (is_usable & ~is_done & (old.stage < int(_Stage.THIRD)), old.stage + 1),
             otherwise=jnp.int32(_Stage.END),
         )
-        model = replace(model, is_conjugate=self.is_conjugate & (is_noisy | ~is_changed))
-        model = when(is_done, lambda old: old._after_probe(site, probe, reading, is_held), model)
         samples = replace(
             samples,
             stage=stage,
             third=jnp.where(stays_ahead, 0.25, old.third),
             failures=jnp.where(is_done, 0, old.failures + retries.astype(jnp.int32)),
         )
-        faint = Reading(*(jnp.bool_(name == "is_faint") for name in Reading._fields))
-        longer = self.line.resized(probe._replace(slope=0 * slope), faint, site.problem.eps)
+        model = when(is_done, lambda old: old._after_probe(site, probe, reading, is_held), model)
+        level = probe._replace(slope=jnp.zeros_like(rise))
+        longer = self.line.resized(level, reading._replace(is_faint=grows), site.problem.eps)
         model = replace(model, samples=samples, line=select(grows, longer, model.line))
-        return when(is_noisy, lambda old: old._with_noise(site, noise), model), is_lower
+        model = when(is_noisy, lambda old: old._with_noise(site, noise), model)
+        return model, is_lower & is_usable & (rise < -probe.noise)
+
+    def _probe_from(self, site: Site, samples: _Samples, is_usable: Array) -> tuple[Probe, Array]:
+        """Also returns whether the first sample alone shows it to be too short."""
+        rise, zero = samples.rises[0], jnp.zeros_like(samples.length)
+        blank = self._probe_of(site, samples.step, zero)
+        is_brief = samples.at(_Stage.END) & is_usable & ~self._is_first_probe & ~self.line.is_spent
+        is_brief &= (rise >= -blank.noise) & (rise < blank.least / 2)
+        slope, curvature = select(is_brief, (zero, 2 * rise), samples.parabola)
+        probe = self._probe_of(site, samples.step, curvature)
+        # `Line` trusts the slopes over a rise of exactly zero, but these come from values too.
+        rise = jnp.where(rise == 0, jnp.finfo(rise.dtype).tiny, rise)
+        is_usable &= probe.is_usable
+        return probe._replace(is_usable=is_usable, rise=rise, slope=slope), is_brief
+
+    def _is_bare_slope(self, probe: Probe) -> Array:
+        """Whether a longer probe could show the curvature, which the next run will need."""
+        line = self.line
+        is_straight = line.is_quadratic(probe, probe.curvature) & (probe.curvature > -probe.least)
+        may_grow = (probe.length == line.length) & (line.long == jnp.inf) & ~line.is_spent
+        return is_straight & may_grow & (probe.extent < constants.NEAR / RISE_RANGE)
+
+    def _needs_couplings(self, reading: Reading) -> Array:
+        is_measured = reading.is_parabola | (reading.is_final & (self.line.risen == jnp.inf))
+        # Two flat directions can still make a saddle, like x y.
+        may_be_saddle = (self._is_first_probe & jnp.any(self.columns.is_flat)) | self.line.is_spent
+        return is_measured | (reading.is_faint & may_be_saddle)
 
     @property
     def _is_first_probe(self) -> Array:
@@ -389,7 +399,7 @@ class ValuesModel(DenseModel):
         is_quadratic = self.line.is_quadratic(probe, probe.curvature)
         is_within &= ~is_quadratic | (probe.curvature <= 0)
         error = jnp.abs(probe.curvature - expected)
-        by_parabola = jnp.where(is_within & (error > expected / 4), error / 4, 0)
+        by_parabola = jnp.where(is_within & (error > constants.AGREEMENT * expected), error / 4, 0)
 
         possible = self._possible_noise(site, probe)
         is_rounding = (probe.misfit <= possible - NOISE_MARGIN * self.findings.noise) & (

@@ -170,7 +170,7 @@ def _step_around(run: Run) -> Array:
 
 
 def descend(run: Run, is_exact: Array, is_at_floor: Array) -> tuple[Run, TrustStep]:
-    """Find the trust-region step. If it is too short to tell much, improve the points or reduce rho.
+    """Find the trust-region step. If it is too short, improve the points or reduce rho.
 
     Rho is reduced at most once between evaluations, so that a callback sees each of its values.
     """
