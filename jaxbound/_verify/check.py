@@ -152,6 +152,7 @@ class Check:
         moved = jnp.where(stepping, accepted, is_usable & jnp.where(zeroing, gain >= 0, gain > 0))
 
         predicted = -slope_along(origin, self.search.direction) / 2
+        failed |= ~accepted & is_usable & (search.trials > 1) & model.is_unsure_of(site, predicted)
         # A parabola that ends at zero as predicted needs no new measurement there.
         is_as_predicted = jnp.abs(gain - predicted) <= constants.QUADRATIC_ERROR * gain
         is_zero = zeroing & is_as_predicted & (trial.value == 0)
@@ -162,6 +163,8 @@ class Check:
         falls_short = stepping & moved & (self.search.length == 1) & (gain > point.noise)
         falls_short &= -slope_along(end, self.search.direction) > predicted
         stays = moved & (is_near | is_zero) & site.limits.keeps_active_set(point, trial)
+        stays &= ~extending & ~falls_short
+        model = when(stays, lambda old: old.after_step(site._replace(point=trial)), model)
         longer = replace(self.search, length=constants.RISE_RANGE * self.search.length)
         check = replace(
             self,
@@ -173,6 +176,7 @@ class Check:
         cases = (
             ((extending & moved) | falls_short, Stage.EXTENDING),
             (extending | (moved & ~stays), Stage.RESTING),
+            (stays & ~model.is_complete, Stage.MEASURING),
             (stays | check.has_failed, Stage.JUDGING),
         )
         return Outcome(check.going(*cases, otherwise=Stage.STEPPING), moved)

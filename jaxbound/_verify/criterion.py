@@ -77,7 +77,7 @@ def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
     own = rounding_effect(problem, model.diagonal, shift)
     own = jnp.fmin(own, constants.SIGNIFICANT_SHARE * abs(point.value))
     rounding = constants.ROUNDING_SLACK * rounding_effect(problem, model.diagonal, point.x)
-    noise = value_noise(site, model) + rounding + own
+    noise = value_noise(site, model) + rounding + own + model.resolution(site)
     # At a singular minimum the slopes, too, fade before x is down to its rounding.
     noise = jnp.where(model.findings.is_singular, noise + noise_of(site, model), noise)
     tolerated = problem.tol**2 * problem.value_scale(point.value)

@@ -11,23 +11,30 @@ from jaxbound._core.method import Details, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, when, when_in_place
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
+from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import Start
 from jaxbound._verify.check import Check, Stage
-from jaxbound._verify.constants import LARGEST_DENSE
+from jaxbound._verify.constants import LARGEST_DENSE, SIGNIFICANT_SHARE
 from jaxbound._verify.dense import DenseModel
 from jaxbound._verify.divergence import has_run_away, is_unbounded
 from jaxbound._verify.jacobian import JacobianModel
 from jaxbound._verify.krylov import KrylovModel
 from jaxbound._verify.model import Model, Site
+from jaxbound._verify.values import ValuesModel
 
 
 @record
 class VerifiedState:
-    """The method's state, whose `progress` the check shares, and the check's own."""
+    """The method's state, whose `progress` the check shares, and the check's own.
+
+    Attributes:
+        tested: With values alone, the point under test, since a probe may be lower than that.
+    """
 
     inner: Any
     check: Check
     start: Start
+    tested: Evaluation | None = None
 
     @property
     def progress(self) -> Progress:
@@ -70,9 +77,9 @@ class Verified(Method[Any]):
         if warm is not None:
             warm = {name: one for name, one in warm.items() if name not in (STALL_CAUSE, NO_EFFECT)}
         check = Check.resting(self._blank_model(problem, blank), blank)
-        return VerifiedState(
-            self.method.start(problem, blank, warm), check, Start.at(problem, blank)
-        )
+        inner = self.method.start(problem, blank, warm)
+        tested = blank if self.needs is Needs.VALUE else None
+        return VerifiedState(inner, check, Start.at(problem, blank), tested)
 
     def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
         inner = self.method.settle(problem, state.inner)
@@ -83,6 +90,22 @@ class Verified(Method[Any]):
         return self.receive(problem, state, trial, jnp.int32(0))
 
     def receive(
+        self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
+    ) -> VerifiedState:
+        if state.tested is None:
+            return self._receive(problem, state, trial, failures)
+        # The budget may end a check, and the result is then the lowest point seen.
+        was_checking, lowest = ~state.check.at(Stage.RESTING), state.progress.best
+        state = state.with_progress(best=select(was_checking, state.tested, lowest))
+        state = self._receive(problem, state, trial, failures)
+        best = state.progress.best
+        is_lower = jnp.isfinite(trial.value) & (trial.value < lowest.value)
+        lowest = select(is_lower, replace(trial, grad=lowest.grad), lowest)
+        is_checking = ~state.check.at(Stage.RESTING) & ~state.check.at(Stage.ENDED)
+        reported = select(is_checking & (lowest.value < best.value), lowest, best)
+        return replace(state, tested=best).with_progress(best=reported)
+
+    def _receive(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
     ) -> VerifiedState:
         was_checking, iterations = ~state.check.at(Stage.RESTING), state.progress.iterations
@@ -105,6 +128,10 @@ class Verified(Method[Any]):
         check = when_in_place(
             begins, lambda check: check.begin(site, self.method.scales(problem, inner)), check
         )
+        if self.needs is Needs.VALUE:
+            point = check.model.with_gradient(site, site.point)
+            site = site._replace(point=select(check.at(Stage.JUDGING), point, site.point))
+            state = state.with_progress(best=site.point)
         check, optimality = when_in_place(
             check.at(Stage.JUDGING), lambda old: old[0].judge(site), (check, progress.optimality)
         )
@@ -142,6 +169,7 @@ class Verified(Method[Any]):
         self, problem: Problem, state: VerifiedState, trial: Evaluation, is_checking: Array
     ) -> VerifiedState:
         site, progress = self._site(problem, state), state.progress
+        trial = state.check.model.with_gradient(site, trial)
         check, moved = when_in_place(
             is_checking,
             lambda old: tuple(old[0].take_in(site, trial)),
@@ -185,6 +213,11 @@ class Verified(Method[Any]):
 
         def conclude(_: Array) -> Array:
             point = self.method.feasible_set(problem, state.inner).reduced(best)
+            if self.needs is Needs.VALUE:
+                # Where rounding x swamps the value, it hides slopes this steep from differences.
+                hidden = check.model.diagonal * problem.eps * best.x
+                is_lost = problem.eps * dot(hidden, best.x) > SIGNIFICANT_SHARE * abs(best.value)
+                point = replace(point, grad=jnp.where(is_lost, hidden, point.grad))
             return status_of(
                 (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
@@ -206,6 +239,8 @@ class Verified(Method[Any]):
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
         if blank.gauss_newton is not None and not self.method.takes_rows:
             return JacobianModel.blank(blank, has_rows=False)
+        if self.needs is Needs.VALUE:
+            return ValuesModel.blank(blank, has_rows=False)
         if self.method.largest_size is None and problem.size > LARGEST_DENSE:
             return KrylovModel.blank(blank)
         return DenseModel.blank(blank, has_rows=problem.rows is not None)
