@@ -9,8 +9,8 @@ import pytest
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
-from jaxbound._methods.backtracking import slope_along
 from jaxbound._methods.more_thuente import MoreThuente
+from jaxbound._methods.stopping import slope_along
 
 LINE = Problem(np.array([-np.inf]), np.array([np.inf]), np.array(0.0), None, None)
 FORWARD = np.ones(1)

@@ -1,4 +1,4 @@
-"""The promises about one solve: true success, a closed box, and survival of NaN."""
+"""What one solve guarantees: true success, a closed box, and survival of NaN."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""The referee of large problems, given a method that claims to have arrived wherever it is."""
+"""The check of large problems, given a method that claims to have arrived wherever it is."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,8 +6,8 @@ import pytest
 
 import jaxbound as jb
 from jaxbound._core.records import record
-from jaxbound._core.stopping import Estimate
 from jaxbound._methods.descent import Descent, Reply
+from jaxbound._methods.stopping import Prediction
 
 SIZE = 400
 ANSWER = 2 + np.random.default_rng(0).random(SIZE)
@@ -22,16 +22,16 @@ class Boaster(Descent):
     def blank_memory(self, problem, blank, warm):
         return ()
 
-    def begin(self, problem, track, memory, first):
+    def begin(self, problem, start, memory, first):
         return memory
 
-    def plan(self, problem, track, memory, best):
-        return memory, Estimate.of(best, jnp.zeros_like(best.x), jnp.ones_like(best.x))
+    def choose_direction(self, problem, start, memory, best):
+        return memory, Prediction.of(best, jnp.zeros_like(best.x), jnp.ones_like(best.x))
 
     def query(self, problem, memory, best):
         return best.x
 
-    def consume(self, problem, memory, best, trial, noise):
+    def search(self, problem, memory, best, trial, noise):
         return Reply(memory, jnp.bool_(False), jnp.bool_(False), jnp.bool_(True))
 
     def details(self, problem, state):
