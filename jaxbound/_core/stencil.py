@@ -23,11 +23,13 @@ class Spacing:
     """What an evaluation by differences learnt about its steps.
 
     Attributes:
+        steps: Those that it took, if they were central.
         stretch: The multiple of the usual step that each variable should take next.
         is_sound: Whether the differences were central, with steps near those.
         cost: The number of values computed.
     """
 
+    steps: Array
     stretch: Array
     is_sound: Array
     cost: Array
@@ -115,7 +117,8 @@ class Stencil:
         change /= self.stretch
         error = jnp.maximum(change, 1 / change)
         stretch = self.stretch * jnp.where(self.is_central & (error > eps ** (-1 / 12)), change, 1)
-        return Spacing(stretch, self.is_central & jnp.all(error <= eps ** (-1 / 7)), cost)
+        is_sound = self.is_central & jnp.all(error <= eps ** (-1 / 7))
+        return Spacing(jnp.where(self.is_central, step[:, 0], 0), stretch, is_sound, cost)
 
 
 def _largest_finite(array: Array) -> Array:

@@ -93,9 +93,8 @@ class Check:
                 (model, jnp.bool_(False)),
             )
             length = jnp.minimum(model.longest(site, prediction.step), 1)
-            tends_to_zero = jnp.any(_vanishing(site, prediction.step)) & (
-                prediction.decrease > jnp.abs(point.value) / constants.RISE_RANGE
-            )
+            tends_to_zero = jnp.any(_vanishing(site, prediction.step))
+            tends_to_zero &= _is_unsettled(site, point.value, prediction.decrease)
             check = replace(
                 self,
                 model=model,
@@ -188,5 +187,8 @@ def _vanishing(site: Site, step: Array) -> Array:
     Zero is the one place where steps never come down to the spacing of the numbers.
     """
     problem, x = site.problem, site.point.x
-    is_unsettled = jnp.abs(step) > problem.eps**0.25 * jnp.abs(x)
-    return is_unsettled & (x != 0) & (problem.lower <= 0) & (problem.upper >= 0)
+    return _is_unsettled(site, x, step) & (x != 0) & (problem.lower <= 0) & (problem.upper >= 0)
+
+
+def _is_unsettled(site: Site, number: Array, change: Array) -> Array:
+    return jnp.abs(change) > site.problem.eps**constants.UNSETTLED_POWER * jnp.abs(number)

@@ -13,6 +13,8 @@ PATIENCE = 2
 SIGNIFICANT_SHARE = 1e-3
 # Terms cancel harmfully if their rounding leaves their sum with a greater relative error.
 CANCELLATION_ERROR = 1e-5
+# A number may still be tending to zero while it changes by this much of itself.
+UNSETTLED_POWER = 1 / 4
 
 # Probes.
 # The first is this long beside the variables, which balances truncation against rounding.

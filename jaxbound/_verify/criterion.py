@@ -9,7 +9,6 @@ from jax import Array
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of
 from jaxbound._core.status import Cause
-from jaxbound._linalg.products import largest
 from jaxbound._methods.stopping import NOISE_MARGIN, Prediction
 from jaxbound._verify import constants
 from jaxbound._verify.model import Model, Site
@@ -110,7 +109,7 @@ def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     """Whether the variables' effects cancel so nearly that their rounding moves the minimum."""
     problem, point = site.problem, site.point
     rounding = rounding_effect(problem, model.diagonal, point.x)
-    is_ill_conditioned = largest(prediction.scales * jnp.sqrt(model.diagonal)) > problem.eps**-0.5
+    is_ill_conditioned = model.conditioning(prediction.scales) > problem.eps**-0.5
     cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
     is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
     # Probes that must outgrow the rounding leave a curved valley, and cannot see it fall.

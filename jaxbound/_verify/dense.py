@@ -315,9 +315,10 @@ class DenseModel(Model):
         is_local = reading.is_faint & line.confirms(probe)
         is_local &= coupling.explained <= constants.EXPLAINED_SHARE * probe.curvature
         pivot = _pivot(probe, coupling, is_local, eps)
-        is_less = (has_risen | is_local) & (pivot / probe.length**2 < line.least_curvature)
+        is_less = has_risen | is_local | reading.is_parabola
+        is_less &= pivot / probe.length**2 < line.least_curvature
         model = when(
-            reading.is_parabola | is_less,
+            is_less | (reading.is_parabola & ~line.is_second_side),
             lambda old: old._with(site, probe, coupling, step, change, pivot, is_local),
             self,
         )

@@ -61,4 +61,13 @@ class JacobianModel(DenseModel):
     def second_opinion(self, site: Site) -> tuple[Self, Array]:
         """Large residuals have a curvature of their own, so measure every direction."""
         is_assumed = self.findings.reach == 0
-        return when(is_assumed, lambda old: old.with_all_pending(site, old.sizes), self), is_assumed
+
+        def measured(old: Self) -> Self:
+            model = old.with_all_pending(site, old.sizes)
+            findings = replace(model.findings, conditioning=old.conditioning(norm(old.factor)))
+            return replace(model, findings=findings)
+
+        return when(is_assumed, measured, self), is_assumed
+
+    def is_unsure_of(self, site: Site, decrease: Array) -> Array:
+        return (self.findings.reach == 0) | super().is_unsure_of(site, decrease)

@@ -13,7 +13,9 @@ from jaxbound._core.method import Curvature
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
 from jaxbound._core.status import Cause
+from jaxbound._linalg.products import largest
 from jaxbound._methods.stopping import Prediction
+from jaxbound._verify.constants import SIGNIFICANT_SHARE
 
 
 class Site(NamedTuple):
@@ -39,6 +41,7 @@ class Findings:
         defect: The `Cause`, if any, for which the model is no evidence of a minimum.
         no_effect: The variables along which the value stayed level.
         is_singular: Whether it rose along some direction, but not as a parabola.
+        conditioning: That of an earlier model of the site, which probes may be too coarse to see.
     """
 
     noise: Array
@@ -46,12 +49,15 @@ class Findings:
     defect: Array
     no_effect: Array
     is_singular: Array
+    conditioning: Array
 
     @staticmethod
     def none(point: Evaluation) -> "Findings":
         zero = jnp.zeros_like(point.value)
         nowhere = jnp.zeros_like(point.x, bool)
-        return Findings(zero, zero + jnp.inf, jnp.int32(Cause.NONE), nowhere, jnp.bool_(False))
+        return Findings(
+            zero, zero + jnp.inf, jnp.int32(Cause.NONE), nowhere, jnp.bool_(False), zero
+        )
 
     def noting(self, condition: Array, cause: Cause) -> "Findings":
         """Of several defects, the one with the highest number stands."""
@@ -99,6 +105,10 @@ class Model(ABC):
     def curvature(self) -> Curvature:
         """What a method can take over."""
 
+    def conditioning(self, scales: Array) -> Array:
+        """The most by which the other variables widen one's uncertainty, given all their `scales`."""
+        return jnp.maximum(largest(scales * jnp.sqrt(self.diagonal)), self.findings.conditioning)
+
     def longest(self, site: Site, step: Array) -> Array:
         """How much of the Newton `step` a search may take."""
         return site.limits.room(site.point.x, step)
@@ -129,11 +139,14 @@ class Model(ABC):
 
     def resolution(self, site: Site) -> Array:
         """The decrease that errors in the measured slopes could feign."""
-        return jnp.zeros_like(site.point.value)
+        point = site.point
+        if point.spacing is None:
+            return jnp.zeros_like(point.value)
+        return SIGNIFICANT_SHARE * jnp.sum(self.diagonal * point.spacing.steps**2)
 
     def is_unsure_of(self, site: Site, decrease: Array) -> Array:
         """Whether a step that should gain this, and does not, is not worth a long search."""
-        return jnp.bool_(False)
+        return decrease < self.resolution(site)
 
     def outlasts(self, decrease: Array) -> Array:
         """Whether it still serves after a step that gained `decrease`."""

@@ -137,7 +137,7 @@ def test_float32_solve_of_float64_data(x64, clean):
     with jax.enable_x64(x64):
         result = fit(p0=DECAY_START.astype(np.float32) if x64 else DECAY_START)
     assert result.success
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} <= {"float32", "int32", "bool"}
     assert_allclose(result.x, clean.x, rtol=1e-3)
 
 

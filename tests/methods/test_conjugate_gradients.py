@@ -44,7 +44,7 @@ def test_takes_an_iteration_for_each_distinct_eigenvalue_in_few_vectors():
         def bowl(x):
             return jnp.sum(curvatures * (x - 1) ** 2)
 
-        return jb.minimize(bowl, jnp.zeros(size), method="cg")
+        return jb.minimize(bowl, jnp.zeros(size), method="cg", f_scale=1)
 
     curvatures = np.resize([1.0, 7, 30, 200], size)
     compiled = solve.lower(curvatures).compile()

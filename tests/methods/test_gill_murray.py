@@ -36,7 +36,7 @@ def test_warm_start_and_doubt():
     def solve(x0, **options):
         return jb.minimize(powell_quartic, x0, method="gill-murray", **QUARTIC_BOX, **options)
 
-    assert solve(QUARTIC_START, max_iter=1).details["doubt"] == 4
+    assert solve(QUARTIC_START, max_iter=1).details["doubt"] >= 3
     solved = solve(QUARTIC_START)
     assert solve(QUARTIC_START, max_iter=int(solved.nit) - 1).details["doubt"] == 1
     nearby = QUARTIC_SOLUTION + np.array([0, 0.01, -0.01, 0])

@@ -57,7 +57,10 @@ def narrow_valley(x):
 
 
 def cliff(size):
-    return lambda x: (size * x.sum() if x[0] >= 0.9 else np.nan, np.full(4, size))
+    return lambda x: (
+        size * x.sum() if np.all(x >= [0.9, 0.7, 0.6, 0.8]) else np.nan,
+        np.full(4, size),
+    )
 
 
 @pytest.mark.parametrize(

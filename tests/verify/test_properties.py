@@ -60,7 +60,8 @@ def assert_keeps_its_books(solve, trap):
     assert_allclose(values[np.all(points == result.x[None], axis=1)][-1], result.fun, rtol=10 * eps)
     # A probe, or a trial that fell too little to be taken, may be lower by a hair.
     values = values[np.isfinite(values)]
-    hair = (eps**0.5 if result.success else 1e-3) * values[0] + 10 * trap.noise * trap.scale
+    noise = trap.noise * (1 + trap.noise if solve.method == "lm" else 1)  # Residuals are squared.
+    hair = (eps**0.5 if result.success else 1e-3) * values[0] + 10 * noise * trap.scale
     assert result.fun <= values.min() + hair
     return result
 

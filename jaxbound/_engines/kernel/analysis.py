@@ -81,7 +81,7 @@ def _needs(statement: Any, writers: dict[Any, list[Any]]) -> Any:
             return writers[statement.detail]
         if statement.operation == "merge" and statement.arguments[0].width == 1:
             statement.operation, statement.arguments = "copy", statement.arguments[1:2]
-    return _operands(statement)
+    return operands_of(statement)
 
 
 def fuse(graph: Graph) -> None:
@@ -90,7 +90,7 @@ def fuse(graph: Graph) -> None:
     LLVM could, but its choices differ between versions and processors, and so would the results.
     """
     statements = [statement for statement, _ in _statements(graph.blocks[0])]
-    readers = Counter(operand for statement in statements for operand in _operands(statement))
+    readers = Counter(operand for statement in statements for operand in operands_of(statement))
     fused: set[int] = set()
     for total in statements:
         if type(total) is not Scalar or total.operation not in ("add", "sub"):
@@ -107,7 +107,7 @@ def fuse(graph: Graph) -> None:
     _keep(graph.blocks[0], lambda name: name not in fused)
 
 
-def _operands(statement: Any) -> tuple[Scalar, ...]:
+def operands_of(statement: Any) -> tuple[Scalar, ...]:
     match statement:
         case Scalar():
             return statement.arguments

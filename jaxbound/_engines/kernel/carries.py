@@ -1,17 +1,18 @@
 """Arrays that a loop or a branch changes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxbound._engines.kernel.arrays import Array, Registers, Stored, indices, is_small
-from jaxbound._engines.kernel.blocks import merge
+from jaxbound._engines.kernel.blocks import live_lanes, merge
 from jaxbound._engines.kernel.elements import Element, Index, by_part, joined, part_types, parts
 from jaxbound._engines.kernel.loops import Nest, write_loops
 from jaxbound._engines.kernel.memory import Variable, allocate
+from jaxbound._engines.kernel.residents import Resident, lender_of
 from jaxbound._engines.kernel.scalars import INDEX, POINTER, Scalar, constant
 from jaxbound._engines.kernel.storing import Patched, copied, is_unreadable, settle
 
@@ -31,19 +32,30 @@ class _InVariables:
     """A small array, with a variable for each of its scalars."""
 
     def __init__(self, like: Any) -> None:
-        self._like, types = like, part_types(like.dtype)
-        self._variables = [list(map(Variable, types)) for _ in indices(like.shape)]
+        self._like = like
+        self._variables = list(map(Variable, _types_of(like)))
 
     def read(self) -> Array:
-        elements = [joined([one.read() for one in group]) for group in self._variables]
-        return Registers(self._like.shape, self._like.dtype, elements)
+        return _array_of(self._like, [variable.read() for variable in self._variables])
 
     def write(self, taken: Scalar, new: Array, old: Array) -> list[Nest]:
-        for index, group in zip(indices(new.shape), self._variables, strict=True):
-            element = _merged(taken, new.at(index), old.at(index))
-            for variable, part in zip(group, parts(element), strict=True):
-                variable.write(part)
+        for variable, *pair in zip(self._variables, *map(_scalars_of, (new, old)), strict=True):
+            variable.write(merge(taken, *pair))
         return []
+
+
+def _types_of(like: Any) -> tuple[Any, ...]:
+    return part_types(like.dtype) * math.prod(like.shape)
+
+
+def _scalars_of(array: Array) -> list[Scalar]:
+    return [part for index in indices(array.shape) for part in parts(array.at(index))]
+
+
+def _array_of(like: Any, scalars: list[Scalar]) -> Array:
+    step = len(part_types(like.dtype))
+    elements = [joined(scalars[k : k + step]) for k in range(0, len(scalars), step)]
+    return Registers(like.shape, like.dtype, elements)
 
 
 class _Alternating:
@@ -94,6 +106,38 @@ class Carry:
                 patch(old, partial(_merged, taken))
 
 
+class State:
+    """The state of a solve. It is too large for the registers, and a trip changes little of it."""
+
+    def __init__(self, likes: Sequence[Any]) -> None:
+        self._likes = likes
+        self._large = Carry([like for like in likes if not is_small(like.shape)])
+        self._small = {
+            place: list(map(Resident, _types_of(like)))
+            for place, like in enumerate(likes)
+            if is_small(like.shape)
+        }
+
+    def read(self, get: Callable[[Resident], Scalar] = Resident.read) -> list[Array]:
+        large = iter(self._large.read())
+        return [
+            _array_of(like, list(map(get, self._small[k]))) if k in self._small else next(large)
+            for k, like in enumerate(self._likes)
+        ]
+
+    def write(self, taken: Scalar, news: Sequence[Array], olds: Sequence[Array]) -> None:
+        large = ([one for one in row if not is_small(one.shape)] for row in (news, olds))
+        # What is small may read what is large, which is then patched in place.
+        small = [
+            (homes, _scalars_of(news[k]), _scalars_of(olds[k])) for k, homes in self._small.items()
+        ]
+        self._large.write(taken, *large)
+        for row in small:
+            for home, new, old in zip(*row, strict=True):
+                if new is not home.lent:
+                    home.write(merge(taken, new, old))
+
+
 def _is_patch_of(new: Array, old: Array) -> bool:
     return isinstance(new, Patched) and new.base is old and isinstance(old, Stored)
 
@@ -109,9 +153,49 @@ class _Redirected:
     def read(self) -> Stored:
         return self._changed.through(self._pointer.read())
 
-    def write(self, taken: Scalar, new: Array, old: Array) -> list[Nest]:
+    def write(self, taken: Scalar, new: Array) -> list[Nest]:
+        old = self.read()
         self._pointer.write(self._changed.address.pointer)
         return [_merging(taken, new, old, self._changed)]
+
+
+class _Outcome:
+    """A small array that a branch may change: in place, where its default was lent."""
+
+    def __init__(self, like: Any, default: Array | None, borrowed: set[Resident]) -> None:
+        self._like = like
+        self._defaults = _scalars_of(default or Registers.of(np.zeros(like.shape), like.dtype))
+        self._homes: list[Variable] = []
+        for scalar in self._defaults:
+            lender = lender_of(scalar)
+            if lender is None or lender in borrowed:
+                self._homes.append(Variable(scalar.dtype))
+                self._homes[-1].write(scalar)
+            else:
+                self._homes.append(lender)
+                borrowed.add(lender)
+        self._changed = [False] * len(self._homes)
+
+    def read(self) -> Array:
+        rows = zip(self._homes, self._defaults, self._changed, strict=True)
+        scalars = [
+            (home.lend() if type(home) is Resident else home.read()) if changed else default
+            for home, default, changed in rows
+        ]
+        return _array_of(self._like, scalars)
+
+    def write(self, taken: Scalar, news: Array) -> list[Nest]:
+        rows = zip(self._homes, _scalars_of(news), self._defaults, strict=True)
+        for place, (home, new, default) in enumerate(rows):
+            if new is default:
+                continue
+            if type(home) is not Resident:
+                home.write(merge(taken, new, home.read() if self._changed[place] else default))
+            elif new is not home.lent:
+                # Only live lanes change, so the branches around this one have nothing to merge.
+                home.write(merge(live_lanes(), new, home.read()))
+            self._changed[place] = True
+        return []
 
 
 class Outcomes:
@@ -122,14 +206,13 @@ class Outcomes:
         large = [one for one in dict.fromkeys(defaults) if one and not is_small(one.shape)]
         foreign = [one for one in large if not (isinstance(one, Stored) and one.address.buffer)]
         stored: dict[Any, Any] = dict(zip(foreign, copied(foreign), strict=True))
-        self._cells: list[_InVariables | _Redirected] = []
-        for like, default in zip(likes, defaults, strict=True):
-            if not is_small(like.shape):
-                self._cells.append(_Redirected(stored.get(default, default) or Stored.blank(like)))
-                continue
-            self._cells.append(_InVariables(like))
-            start = default or Registers.of(np.zeros(like.shape), like.dtype)
-            self._cells[-1].write(constant(True, bool), start, start)
+        borrowed: set[Resident] = set()
+        self._cells = [
+            _Outcome(like, default, borrowed)
+            if is_small(like.shape)
+            else _Redirected(stored.get(default, default) or Stored.blank(like))
+            for like, default in zip(likes, defaults, strict=True)
+        ]
 
     def read(self) -> list[Array]:
         return [cell.read() for cell in self._cells]
@@ -137,4 +220,4 @@ class Outcomes:
     def write(self, taken: Scalar, news: Sequence[Array]) -> None:
         rows = zip(self._cells, news, self._defaults, strict=True)
         changed = [(cell, new) for cell, new, default in rows if new is not default]
-        write_loops([nest for cell, new in changed for nest in cell.write(taken, new, cell.read())])
+        write_loops([nest for cell, new in changed for nest in cell.write(taken, new)])

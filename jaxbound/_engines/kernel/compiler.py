@@ -15,6 +15,7 @@ from jax.extend import source_info_util
 from jaxbound._engines.kernel.analysis import fuse, prune, widen
 from jaxbound._engines.kernel.emit import emit
 from jaxbound._engines.kernel.entry import Axes, Stages, write_entry, write_poll
+from jaxbound._engines.kernel.residents import sink_reads
 from jaxbound._engines.kernel.routines import Routine, Step, Value
 from jaxbound._engines.kernel.rules import (  # noqa: F401
     control,
@@ -152,8 +153,8 @@ def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[
     widen(graph)
     prune(graph)
     fuse(graph)
-    module, scratch = emit(graph)
-    return target.compile(str(module)), scratch
+    source, scratch = emit(graph, sink_reads(graph))
+    return target.compile(source), scratch
 
 
 def _blank_graph(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbound._engines.kernel.arrays import Array, Stored, compact
 from jaxbound._engines.kernel.blocks import branch, counting, go_on_while, in_any_lane, loop
-from jaxbound._engines.kernel.carries import Carry
+from jaxbound._engines.kernel.carries import State
 from jaxbound._engines.kernel.elements import Index, part_types
 from jaxbound._engines.kernel.interpreter import interpret
 from jaxbound._engines.kernel.loops import Nest, write_loops
@@ -20,6 +20,7 @@ from jaxbound._engines.kernel.memory import (
     as_scalar,
     outside,
 )
+from jaxbound._engines.kernel.residents import Resident
 from jaxbound._engines.kernel.routines import Routine, Value
 from jaxbound._engines.kernel.scalars import (
     BOOL,
@@ -189,7 +190,7 @@ def write_entry(stages: Stages, axes: Sequence[Axes], constants: Sequence[Value]
     for place, value in enumerate(constants, len(axes)):
         value.data = compact(job.operand(place, value))
     lanes = _Lanes(job, stages.finish.inputs[: len(axes)], axes, stages.finish.outputs)
-    carry = Carry(stages.finish.inputs[len(axes) :])
+    carry = State(stages.finish.inputs[len(axes) :])
     with loop():
         is_busy, is_new = lanes.refill(reports=stages.step is not None)
         go_on_while(is_busy & job.is_wanted())
@@ -199,7 +200,7 @@ def write_entry(stages: Stages, axes: Sequence[Axes], constants: Sequence[Value]
                 carry.write(is_new, interpret(stages.begin, operands), carry.read())
             # No state needs a mask in this loop, since it stops as soon as any problem ends.
             with loop():
-                state = carry.read()
+                state = carry.read(Resident.lend)
                 go_on_while(~in_any_lane(is_busy & ~state[0].at(())) & job.is_wanted())
                 after = interpret(stages.step, [*operands, *state], patched=True)
                 carry.write(constant(True, BOOL), after, state)

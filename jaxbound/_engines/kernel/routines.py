@@ -68,7 +68,7 @@ _CALLS = {
     ),
 }
 _IDENTITIES = {
-    *("copy", "stop_gradient", "optimization_barrier", "name", "pvary"),
+    *("copy", "stop_gradient", "optimization_barrier", "name", "pvary", "reshard"),
     *("jaxbound_forget_varying", "jaxbound_unvary"),
 }
 _BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}

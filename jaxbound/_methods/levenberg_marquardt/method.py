@@ -149,7 +149,8 @@ def _gain_ratio(problem: Problem, state: MarquardtState, trial: Evaluation) -> _
     accepted = ~progress.has_started | (is_lower & ~jnp.any(is_wild))
     # A long step leaves a curved valley, but its own Jacobian shows the way back to the floor.
     can_correct = usable & ~is_noisy & (state.corrections < _MOST_CORRECTIONS)
-    needs_correction = (progress.iterations >= _SLOW) & can_correct & ~is_lower
+    is_slow = progress.has_started & (progress.iterations >= _SLOW)
+    needs_correction = is_slow & can_correct & ~is_lower
     return _Trial(accepted, decrease / state.predicted, is_noisy, is_wild, needs_correction)
 
 

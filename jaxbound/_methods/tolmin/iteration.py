@@ -28,6 +28,8 @@ from jaxbound._methods.tolmin.state import ExitCode, TolminState
 _PATIENCE = 5
 # Moving onto the active limits can bring x within rounding of others, so it may be done again.
 _MOST_RESTORATIONS = 3
+# A first trial is at most this many times as long as a last step that had to be cut back.
+_MOST_GROWTH = 1000
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,11 @@ class Iteration:
             jnp.minimum(0.5 / relative_size(step, sizes), longest),
             first_length(step, sizes, longest),
         )
+        # Near a singular minimum Z can be far too long, and each search would begin by undoing that.
+        last = state.search
+        growth = relative_size(last.low.length * last.direction, sizes) / relative_size(step, sizes)
+        was_cut = last.has_moved & (last.high.length < jnp.inf)
+        length = jnp.where(was_cut, jnp.fmin(length, _MOST_GROWTH * growth), length)
         force = limits.combine(direction.multipliers)
         # A multiplier within the residual of g + Nᵀλ owes its sign to Z, which may be wrong.
         shares = side * direction.multipliers * limits.value_sizes(sizes)

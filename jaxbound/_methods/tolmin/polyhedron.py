@@ -58,7 +58,11 @@ class Polyhedron(FeasibleSet):
             shares = jnp.where(jnp.any(pivot) & (binds | ~pivot), shares, 0)
             change = jnp.outer(dot(basis, pivot.astype(dtype)), shares)
             basis = _unless_cancelled(basis - change, jnp.abs(basis))
-            return basis, jnp.where(pivot, jnp.argmax(chosen).astype(jnp.int32), owners), waiting & ~chosen
+            return (
+                basis,
+                jnp.where(pivot, jnp.argmax(chosen).astype(jnp.int32), owners),
+                waiting & ~chosen,
+            )
 
         # However small x is, a probe must change the gradient by more than the force's rounding.
         force, scales = self._force(point), self.state.scales(self.problem)
