@@ -87,6 +87,7 @@ class Check:
             is_final = self.has_failed | (stagnation.steps >= constants.PATIENCE)
             # Rounding is an excuse only for a step that has been tried.
             is_excused = is_final & criterion.is_within_noise(site, model, prediction)
+            is_excused &= model.can_excuse(site)
             model, is_new = when(
                 is_final & ~is_excused,
                 lambda _: model.second_opinion(site),

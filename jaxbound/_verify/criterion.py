@@ -94,8 +94,8 @@ def objection(
     is_plateau = (defect == int(Cause.PLATEAU)) & (point.value != 0)
     is_hidden = prediction.decrease <= constants.RISE_RANGE * noise_of(site, model)
     cases = (
-        (is_imprecise | ~site.limits.contains(point.x), Cause.PRECISION),
         (is_plateau, Cause.PLATEAU),
+        (is_imprecise | ~site.limits.contains(point.x), Cause.PRECISION),
         (defect == int(Cause.WALL), Cause.WALL),
         (is_minimum, Cause.NONE),
         (met_wall, Cause.WALL),

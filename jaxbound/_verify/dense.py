@@ -219,7 +219,9 @@ class DenseModel(Model):
             (eps * extent * shown) ** 2
         )
         further = misfit_noise(point.value, rounding)
-        aim = noise * eps**-constants.PROBE_POWER + RISE_RANGE**2 * further
+        # A sum of squares may level off once it has doubled.
+        aim = jnp.minimum(RISE_RANGE**2 * further, jnp.abs(point.value) / RISE_RANGE)
+        aim += noise * eps**-constants.PROBE_POWER
         aim += constants.ROUNDING_RISE * rounding
         stiffness = dot(jnp.abs(step), jnp.sqrt(self.squares))
         slope_error = stiffness * (

@@ -29,12 +29,6 @@ class JacobianModel(DenseModel):
         free = ~problem.blocks(point.x, -point.grad)
         columns = jnp.where(free[:, None], upper(point.gauss_newton).T, 0)
         squares = jnp.sum(columns**2, axis=1)
-        # A derivative this slight says nothing of the effect of a step that would matter.
-        is_slight = (
-            squares * jnp.where(point.x == 0, site.typical, point.x) ** 2
-            < problem.eps * point.value
-        )
-        columns = jnp.where(is_slight[:, None], 0, columns)
         factor = upper(orthogonalise(columns, constants.LEAST_SINE * problem.eps))
         pivots = diagonal(factor)
         is_resolved = pivots > 0
@@ -68,6 +62,13 @@ class JacobianModel(DenseModel):
             return replace(model, findings=findings)
 
         return when(is_assumed, measured, self), is_assumed
+
+    def can_excuse(self, site: Site) -> Array:
+        """A very slight derivative says nothing of the effect of a step that would matter."""
+        problem, point = site.problem, site.point
+        effects = self.squares * jnp.where(point.x == 0, site.typical, point.x) ** 2
+        is_slight = (effects > 0) & (effects < problem.eps * point.value)
+        return ~jnp.any(is_slight) | (self.findings.reach > 0)
 
     def is_unsure_of(self, site: Site, decrease: Array) -> Array:
         return (self.findings.reach == 0) | super().is_unsure_of(site, decrease)

@@ -133,7 +133,8 @@ class Line:
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0)
         # A rise of the size aimed for would pass for curvature, so it must not go unexplained.
-        is_short |= (probe.rise != 0) & (jnp.abs(probe.rise) <= RISE_RANGE * probe.aim)
+        is_slight = (probe.rise != 0) & (jnp.abs(probe.rise) <= RISE_RANGE * probe.aim)
+        is_short |= is_slight & (probe.extent <= constants.NEAR)
         noise = noise_shown(probe.rise, probe.slope, probe.slope + probe.curvature, is_short)
         # The objective's own terms may underflow, where its gradient's do not.
         is_lost = (probe.rise == 0) & (probe.curvature > FAST_GROWTH * probe.noise)
@@ -165,7 +166,7 @@ class Line:
         is_lower = is_open & (probe.rise < -probe.noise)
         is_straight = is_quadratic & (abs(whole) < least) & (probe.slope < FAST_GROWTH * least)
         is_faint = is_open & ~is_lower & ((probe.rise < least / 2) | is_straight)
-        is_near = probe.rise <= RISE_RANGE * probe.aim / 2
+        is_near = probe.rise <= probe.aim
         is_final = is_open & ~is_lower & ~is_faint & (is_quadratic | is_near | self.is_spent)
         return Reading(is_parabola, is_lower, is_faint, is_final)
 
@@ -188,7 +189,7 @@ class Line:
         by_curvature = jnp.sqrt(probe.aim / jnp.abs(probe.curvature))
         wanted = jnp.minimum(by_curvature, FAST_GROWTH * probe.aim / jnp.abs(probe.slope))
         growth = jnp.clip(wanted, 2, jnp.clip(most, SLOW_GROWTH, FAST_GROWTH))
-        shrinkage = jnp.fmax(jnp.sqrt(probe.aim / (2 * probe.rise)), 1 / FAST_GROWTH)
+        shrinkage = jnp.fmax(jnp.sqrt(probe.aim / (4 * probe.rise)), 1 / FAST_GROWTH)
         # Beyond a limit the probe would bend, and measure another direction.
         limit = jnp.where(probe.room > self.length, probe.room, jnp.inf)
         length = first_of(

@@ -144,6 +144,10 @@ class Model(ABC):
             return jnp.zeros_like(point.value)
         return SIGNIFICANT_SHARE * jnp.sum(self.diagonal * point.spacing.steps**2)
 
+    def can_excuse(self, site: Site) -> Array:
+        """Whether it is sound enough to put a failed step down to rounding."""
+        return jnp.bool_(True)
+
     def is_unsure_of(self, site: Site, decrease: Array) -> Array:
         """Whether a step that should gain this, and does not, is not worth a long search."""
         return decrease < self.resolution(site)

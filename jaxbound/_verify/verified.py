@@ -237,7 +237,7 @@ class Verified(Method[Any]):
         return Site(problem, limits, state.progress.best, state.start.sizes)
 
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
-        if blank.gauss_newton is not None and not self.method.takes_rows:
+        if blank.gauss_newton is not None and problem.rows is None:
             return JacobianModel.blank(blank, has_rows=False)
         if self.needs is Needs.VALUE:
             return ValuesModel.blank(blank, has_rows=False)
