@@ -41,9 +41,7 @@ NEAR, FAR, SLOW_GROWTH = 1 / 16, 64, 4
 # Elsewhere their length changes by up to this factor.
 FAST_GROWTH = 1000
 # A direction without a slope is flat if nothing responds within this multiple of the variables' size.
-FARTHEST = 1e6
-# Values alone cannot show that there is no slope, and a variable may be far below its natural size.
-FARTHEST_WITHOUT_SLOPES = 1e18
+FARTHEST = 1e18
 # Enough on each side to cross the range of float32, and then to bisect to an edge.
 MOST_PROBES = 32
 # With values alone, a rise like a higher power of the length than this marks the edge of a plateau.

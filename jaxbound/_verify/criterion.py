@@ -113,5 +113,5 @@ def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
     is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
     # Probes that must outgrow the rounding leave a curved valley, and cannot see it fall.
-    is_lost = model.findings.is_singular & ~is_significant
+    is_lost = model.findings.is_singular & (abs(point.value) > constants.ROUNDING_SLACK * rounding)
     return is_ill_conditioned & ((cancels & is_significant) | is_lost)

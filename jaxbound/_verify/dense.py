@@ -212,8 +212,9 @@ class DenseModel(Model):
         rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
         noise = value_noise(site, self)
         noise += self._force_error(problem, step)
-        # The probe itself shows a lower bound on the Hessian's diagonal.
-        shown = jnp.where(jnp.any(self.factor != 0, axis=1), change, 0)
+        # The probe shows a lower bound on the Hessian's diagonal, though a far one only for itself.
+        is_local = largest(step / self.sizes) <= constants.FAR
+        shown = jnp.where(jnp.where(is_local, jnp.any(self.factor != 0, axis=1), step != 0), change, 0)
         shown /= jnp.sqrt(jnp.abs(curvature) + jnp.abs(rise - slope) + noise)
         rounding = rounding_effect(problem, self.squares, extent) + jnp.sum(
             (eps * extent * shown) ** 2

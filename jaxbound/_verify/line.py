@@ -31,7 +31,6 @@ class Probe(NamedTuple):
         curvature: s·y.
         slope_error: The rounding error in that, and in the `slope`.
         aim: The curvature that would be well above the noise.
-        horizon: How far to look for a response, beside the size of the variables.
     """
 
     length: Array
@@ -44,7 +43,6 @@ class Probe(NamedTuple):
     slope_error: Array
     noise: Array
     aim: Array
-    horizon: float = constants.FARTHEST
 
     @property
     def least(self) -> Array:
@@ -161,6 +159,8 @@ class Line:
         """Earlier directions have `explained` part of the curvature, so only the rest is news."""
         least, whole = probe.least, probe.curvature
         is_quadratic = self.is_quadratic(probe, jnp.minimum(abs(whole - explained), abs(whole)))
+        # A limit bends a long probe into another direction.
+        is_quadratic &= (probe.room >= self.length) | (probe.rise <= RISE_RANGE * probe.aim)
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)
@@ -173,7 +173,7 @@ class Line:
     def is_level_to_the_end(self, probe: Probe, reading: Reading, eps: float) -> Array:
         """Whether this side has met a limit, a wall of NaN or the horizon, without a response."""
         has_no_slope = jnp.abs(probe.slope + probe.curvature) <= probe.slope_error
-        is_far = has_no_slope & (self._relative_length(eps) >= probe.horizon)
+        is_far = has_no_slope & (self._relative_length(eps) >= constants.FARTHEST)
         is_at_limit = (probe.length < self.length / 2) | (self.length == probe.room)
         is_at_wall = ~probe.is_usable & (self.length <= SLOW_GROWTH * self.short)
         is_stuck = self.is_spent & (reading.is_faint | ~probe.is_usable)

@@ -373,7 +373,6 @@ class ValuesModel(DenseModel):
             slope_error=2 * noise,
             noise=noise,
             aim=aim,
-            horizon=constants.FARTHEST_WITHOUT_SLOPES,
         )
 
     def _rounding(self, site: Site, step: Array, curvature: Array) -> Array:
@@ -512,6 +511,7 @@ class ValuesModel(DenseModel):
         is_quadratic = self.line.is_quadratic(probe._replace(noise=noise), probe.curvature)
         is_stale &= is_quadratic | (explained > RISE_RANGE * (jnp.abs(probe.rise) + probe.aim))
         is_stale &= probe.is_usable & (self.corrections < 2 * constants.MOST_CORRECTIONS)
+        is_stale &= ~(self.samples.order > constants.EDGE_ORDER)  # An edge has no couplings.
         # Against negative curvature, the earlier directions move only as far as the probe itself.
         weight = jnp.minimum(jnp.sqrt(jnp.maximum(probe.curvature, probe.aim) / explained), 1)
         direction = (self.samples.step - weight * dot(self.factor, self.samples.couplings)) / length
