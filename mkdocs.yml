@@ -33,6 +33,7 @@ nav:
       - choosing.md
       - gradients.md
       - statuses.md
+      - verification.md
       - derivatives.md
       - black-boxes.md
       - multistart.md

@@ -40,7 +40,6 @@ MAY_IMPORT = {
     "_migrate": SOLVE | {"_black_box", "_diagnose"},
 }
 PUBLIC_MAY_IMPORT = {*MAY_IMPORT, "_moved"}
-EXCEPTIONS = {"_core/stopping.py": {"_linalg"}}
 # Users are handed these, though no module exports them.
 RETURNED = Comparison, ComparisonRow, GradientCheck, History
 
@@ -59,7 +58,6 @@ def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0]
         allowed = (PUBLIC_MAY_IMPORT if layer.endswith(".py") else MAY_IMPORT[layer]) | {layer}
-        allowed |= EXCEPTIONS.get(path.relative_to(PACKAGE).as_posix(), set())
         for name in imported_by(path):
             package, _, rest = name.partition(".")
             if package == "jaxbound" and rest.partition(".")[0] not in allowed:

@@ -25,8 +25,8 @@ def flatten_box(
     layout: Layout, start_name: str, x0: Any, lower: Any, upper: Any
 ) -> tuple[Any, Any]:
     """The bounds as flat vectors. What is concrete about them and the start is checked now."""
-    lower = spread("lower", lower, layout, absent=-np.inf)
-    upper = spread("upper", upper, layout, absent=np.inf)
+    lower = per_variable("lower", lower, layout, absent=-np.inf)
+    upper = per_variable("upper", upper, layout, absent=np.inf)
     require(layout, "lower", lower, lambda bound: bound < np.inf, "must be a number or -inf")
     require(layout, "upper", upper, lambda bound: bound > -np.inf, "must be a number or inf")
     if is_traced((lower, upper)):
@@ -43,7 +43,7 @@ def flatten_box(
 def flatten_scale(layout: Layout, x_scale: Any) -> Any:
     if x_scale is None:
         return None
-    scale = spread("x_scale", x_scale, layout, absent=1.0)
+    scale = per_variable("x_scale", x_scale, layout, absent=1.0)
     require(layout, "x_scale", scale, lambda s: (s > 0) & (s < np.inf), "must be positive, finite")
     return scale
 
@@ -55,14 +55,14 @@ def require(layout: Layout, name: str, flat: Any, holds: Callable[[Any], Any], r
             raise ValueError(f"{name}{layout.entry(int(index))} {rule}, but is {flat[index]}")
 
 
-def spread(name: str, given: Any, layout: Layout, absent: float) -> Any:
+def per_variable(name: str, given: Any, layout: Layout, absent: float) -> Any:
     """A flat vector from a scalar, an array or a pytree prefix; `None` stands for `absent`."""
 
     def parts(name: str, given: Any, shapes: Any) -> list[Any]:
         if isinstance(shapes, jax.ShapeDtypeStruct):
-            return [_spread_leaf(name, given, shapes, absent)]
+            return [_broadcast_leaf(name, given, shapes, absent)]
         if given is None or jax.tree_util.all_leaves([given]):
-            return [_spread_leaf(name, given, leaf, absent) for leaf in jax.tree.leaves(shapes)]
+            return [_broadcast_leaf(name, given, leaf, absent) for leaf in jax.tree.leaves(shapes)]
         children, node = jax.tree.flatten_with_path(shapes, is_leaf=lambda part: part is not shapes)
         if type(shapes) in (list, tuple) and type(given) in (list, tuple):
             given = type(shapes)(given)
@@ -84,7 +84,7 @@ def spread(name: str, given: Any, layout: Layout, absent: float) -> Any:
     return join(parts(name, given, jax.tree.unflatten(layout.structure, leaves)))
 
 
-def _spread_leaf(name: str, given: Any, leaf: jax.ShapeDtypeStruct, absent: float) -> Any:
+def _broadcast_leaf(name: str, given: Any, leaf: jax.ShapeDtypeStruct, absent: float) -> Any:
     if isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
     filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)

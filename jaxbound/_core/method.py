@@ -166,7 +166,7 @@ class Method(ABC, Generic[S]):
         return fresh.with_progress(iterations=state.progress.iterations)
 
     def scales(self, problem: Problem, state: S) -> Array:
-        """Each variable's curvature to the power −½, as far as the method knows it, or else zero."""
+        """Each variable's curvature to the power −½, or zero where the method does not know it."""
         return jnp.zeros_like(state.progress.query)
 
     def with_curvature(self, problem: Problem, state: S, measured: Curvature) -> S:

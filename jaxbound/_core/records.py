@@ -55,7 +55,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`when`, but large arrays pass through a loop of at most one trip, where a branch would copy."""
+    """`when`, but large arrays go through a loop of at most one trip, since a branch copies."""
     if all(np.size(leaf) <= _LARGEST_COPIED for leaf in jax.tree.leaves(value)):
         return when(condition, change, value)
     return lax.while_loop(

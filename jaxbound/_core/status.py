@@ -77,7 +77,7 @@ STALL_CAUSE, NO_EFFECT = "stall_cause", "no_effect"
 
 CAUSES = {
     Cause.ROUGHNESS: (
-        "The slopes promise a lower value that no step finds, so the objective has a kink or noise "
+        "The slopes predict a lower value that no step finds, so the objective has a kink or noise "
         "near x, or its gradient is wrong. Smooth the kink or write it as a bound, and check a "
         "supplied gradient."
     ),

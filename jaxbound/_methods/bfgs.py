@@ -58,7 +58,7 @@ class ActiveSetBFGS(Descent[Memory]):
     tells a solve that `step_tol` ended as `STALLED` from one that found no lower point.
 
     Attributes:
-        gradient_tol: If given, replaces the shared stopping tests: the solve succeeds when
+        gradient_tol: If given, replaces the verifier: the solve succeeds when
             |gᵢ| max(|xᵢ|, x_scaleᵢ) / max(|f|, f_scale) is at most this for each variable that
             could move downhill.
         step_tol: If given, the solve ends as `STALLED` after a step with no
@@ -236,7 +236,7 @@ def _bfgs_update(problem: Problem, memory: Memory, old: Evaluation, new: Evaluat
     # In Z's metric the step has this squared length, which is the curvature that Z expects.
     expected = -slope * memory.search.length
     convex = curvature > problem.eps**0.5 * jnp.sqrt(expected) * norm(coupling)
-    # BCONG skips the update without positive curvature, and may then crawl. This lengthens the step.
+    # BCONG skips the update without positive curvature, and may crawl. This lengthens the step.
     curvature = jnp.where(convex, curvature, jnp.minimum(-slope / 4, expected))
     coupling = jnp.where(convex, coupling, 0)
     learned = learn_curvature(factor, memory.weights, step, coupling, curvature)

@@ -47,7 +47,7 @@ class Memory:
 
 @record
 class OptaxMethod(Descent[Memory]):
-    """Any Optax optimiser, projected onto the box, with the shared stopping tests.
+    """Any Optax optimiser, projected onto the box, and judged by the verifier.
 
     The optimiser sees the variables in their own structure, the gradient with zeros where a bound
     blocks it, and the extra arguments `value` and `grad`. One that must call the objective itself,

@@ -116,7 +116,7 @@ def multistart(
         x_scale=flatten_scale(layout, given.get("x_scale")),
         f_scale=None,
     )
-    points = _spread(problem, x0, halton(_check_key(key), starts - 1, layout.size, layout.dtype))
+    points = _placed(problem, x0, halton(_check_key(key), starts - 1, layout.size, layout.dtype))
     results = jax.vmap(lambda point: solver(**{**given, name: layout.unflatten(point)}))(points)
     return _gather(layout, problem, points, results)
 
@@ -132,7 +132,7 @@ def _check_key(key: Any) -> Any:
 
 
 @jax.jit
-def _spread(problem: Problem, x0: Array, fractions: Array) -> Array:
+def _placed(problem: Problem, x0: Array, fractions: Array) -> Array:
     """`x0`, and a start for each point of the unit cube."""
     problem, x0 = lax.stop_gradient((problem, x0))
     x0 = problem.clip(x0)

@@ -1,5 +1,7 @@
 """Every constant on which a verdict depends. Powers are those of the precision's eps."""
 
+from math import log
+
 # The criterion.
 # A method aims at the tolerance with its own Hessian, and the measured one differs a little.
 TOLERANCE_SLACK = 4
@@ -21,26 +23,26 @@ UNSETTLED_POWER = 1 / 4
 PROBE_POWER = 1 / 3
 # Beside the variables, a probe this short is too short for anything but noise to show.
 NOISE_POWER = 3 / 4
-# A probe aims to raise the value by this many rounding errors of x: about ten units in the last place.
+# A probe aims to raise the value by this many rounding errors of x.
 ROUNDING_RISE = 128
 # A rise within this factor of the aim, either way, is taken as it is.
 RISE_RANGE = 8
 # The objective is quadratic along a probe if the trapezium rule is right to this share of s·y.
 # For a cubic the share is 1/6, and for a quartic 1/4.
 QUADRATIC_ERROR = 0.03
-# Beyond this share, the gradient along it is too far from linear to make other probes conjugate to it.
+# Beyond this share, its gradient is too far from linear to make other probes conjugate to it.
 LINEAR_ERROR = 0.12
 # Two faint probes whose curvatures differ by less than this share have measured it.
 AGREEMENT = 0.25
 # A rise like a lower power of the length than this marks a kink.
 KINK_ORDER = 1.25
-# A probe is aimed again if earlier directions explain this share of its curvature, but only so often.
+# A probe is aimed again if earlier directions explain this share of its curvature, so many times.
 EXPLAINED_SHARE, MOST_CORRECTIONS = 0.9, 4
 # Between these multiples of the variables' size, probes grow slowly lest they step over a well.
 NEAR, FAR, SLOW_GROWTH = 1 / 16, 64, 4
 # Elsewhere their length changes by up to this factor.
 FAST_GROWTH = 1000
-# A direction without a slope is flat if nothing responds within this multiple of the variables' size.
+# A direction is flat if nothing responds within this multiple of the variables' size.
 FARTHEST = 1e18
 # Enough on each side to cross the range of float32, and then to bisect to an edge.
 MOST_PROBES = 32
@@ -53,5 +55,15 @@ LEAST_SINE = 30
 
 # The size up to which the Hessian is measured whole, for a method that has no matrix of its own.
 LARGEST_DENSE = 100
+# Beyond it, rounds of random probes find the variables' scales.
+PROBES_IN_ROUND, MOST_ROUNDS = 4, 4
+# Their curvatures scatter by a factor of two, and the worst of a million by thirty. So scales are
+# corrected only beyond these errors in the curvature: the typical one, and any single one.
+UNEVEN, OUTLYING = log(3), log(100)
+# After a correction so large, the probes themselves were out of proportion.
+MISLEADING = log(1000)
+# Conjugate gradients reduce their residual this far, within an allowance of steps that can double.
+RESIDUAL_REDUCTION, FIRST_ALLOWANCE, LAST_ALLOWANCE = 0.03, 20, 1000
+
 # A solve has run away once x is this many times the size of its start, or of 1.
 RUNAWAY = {"float32": 1e20, "float64": 1e50}

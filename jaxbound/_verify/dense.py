@@ -10,20 +10,20 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature
-from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, first_true, record, select, when
 from jaxbound._core.status import Cause
-from jaxbound._linalg.products import dot, largest, norm, ratio
+from jaxbound._linalg.products import dot, largest, norm
 from jaxbound._methods.stopping import NOISE_MARGIN, Prediction, scaled_size, slope_along
 from jaxbound._verify import constants
 from jaxbound._verify.constants import RISE_RANGE
-from jaxbound._verify.criterion import is_below_spacing, misfit_noise, rounding_effect, value_noise
+from jaxbound._verify.criterion import misfit_noise, rounding_effect, value_noise
 from jaxbound._verify.line import Line, Probe, Reading
 from jaxbound._verify.model import Findings, Model, Site
+from jaxbound._verify.newton import force_error, newton_step
 
 
 class _Coupling(NamedTuple):
@@ -170,40 +170,8 @@ class DenseModel(Model):
         return select(is_detour, back, model), is_lower & probe.is_usable
 
     def predict(self, site: Site) -> Prediction:
-        problem, x = site.problem, site.point.x
-        grad = site.limits.reduced(site.point).grad
-        grad = jnp.where(jnp.isfinite(grad), grad, 0)
         is_smooth = self.findings.defect != int(Cause.ROUGHNESS)
-
-        def newton(factor: Array) -> tuple[Array, Array, Array]:
-            """Also returns the normal of the next limit to keep to, if any."""
-            weights = dot(grad, factor)
-            if self.force is not None:
-                weights = jnp.where(
-                    jnp.abs(weights) > self._force_error(problem, factor), weights, 0
-                )
-            step = -dot(factor, weights)
-            is_still = is_below_spacing(problem, x, step) & is_smooth
-            normal = site.limits.blocking_normal(x, step)
-            rounded = first_true(is_still & (step != 0)).astype(x.dtype)
-            normal = jnp.where(jnp.any(normal != 0), normal, rounded)
-            return select(
-                jnp.all(is_still), (0 * step, 0 * weights, 0 * normal), (step, weights, normal)
-            )
-
-        def hold(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, factor, _, _, normal = carry
-            factor = _restricted(problem, factor, normal)
-            return count + 1, factor, *newton(factor)
-
-        # The first pass holds nothing, so a single copy of `newton` serves.
-        zeros = jnp.zeros_like(x)
-        _, _, step, weights, _ = lax.while_loop(
-            lambda carry: (carry[0] == 0) | (jnp.any(carry[4] != 0) & (carry[0] <= x.size)),
-            hold,
-            (jnp.int32(0), site.limits.restricted(x, grad, self.factor), zeros, zeros, zeros),
-        )
-        return Prediction(step, dot(weights, weights) / 2, norm(self.factor))
+        return newton_step(site, self.factor, self.force, is_smooth)
 
     def _probe(self, site: Site, trial: Evaluation, step: Array, change: Array) -> Probe:
         problem, point, eps = site.problem, site.point, site.problem.eps
@@ -211,10 +179,12 @@ class DenseModel(Model):
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
         rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
         noise = value_noise(site, self)
-        noise += self._force_error(problem, step)
-        # The probe shows a lower bound on the Hessian's diagonal, though a far one only for itself.
+        noise += force_error(problem, self.force, step)
+        # A probe bounds the Hessian's diagonal from below; a far one, only where it moves.
         is_local = largest(step / self.sizes) <= constants.FAR
-        shown = jnp.where(jnp.where(is_local, jnp.any(self.factor != 0, axis=1), step != 0), change, 0)
+        shown = jnp.where(
+            jnp.where(is_local, jnp.any(self.factor != 0, axis=1), step != 0), change, 0
+        )
         shown /= jnp.sqrt(jnp.abs(curvature) + jnp.abs(rise - slope) + noise)
         rounding = rounding_effect(problem, self.squares, extent) + jnp.sum(
             (eps * extent * shown) ** 2
@@ -248,12 +218,6 @@ class DenseModel(Model):
     def _current(self) -> Array:
         return first_true(self.pending)
 
-    def _force_error(self, problem: Problem, steps: Array) -> Array | float:
-        """What rounding leaves of the rows' force in the slope along each step."""
-        if self.force is None:
-            return 0.0
-        return NOISE_MARGIN * problem.eps * dot(jnp.abs(self.force), jnp.abs(steps))
-
     def _can_move(self, site: Site, direction: Array) -> Array:
         """Whether the limits let the column's own variable go this way."""
         return site.limits.can_move(site.point.x, self._current, self.owners, direction)
@@ -267,7 +231,7 @@ class DenseModel(Model):
     def _corrected(
         self, probe: Probe, reading: Reading, coupling: _Coupling, step: Array
     ) -> tuple[Array, Array]:
-        """The direction made conjugate again if the earlier ones all but explain it, and whether."""
+        """The direction, made conjugate again if earlier ones all but explain it, and whether."""
         line, explained, curvature = self.line, coupling.explained, probe.curvature
         # A limit would bend the probe in the same way again, unless the curvature is negative.
         is_bent = probe.room < line.length
@@ -406,13 +370,3 @@ def probe_sizes(site: Site, scales: Array) -> Array:
     # A value of zero sets no scale, and may be the rounding of larger terms.
     is_scaled = (sizes > 0) & (site.point.value != 0)
     return jnp.where(is_scaled, sizes, jnp.maximum(jnp.abs(x), site.typical))
-
-
-def _restricted(problem: Problem, factor: Array, normal: Array) -> Array:
-    """Z for the steps that are orthogonal to `normal`."""
-    row = dot(normal, factor)
-    unit = ratio(row, norm(row))
-    restricted = factor - jnp.outer(dot(factor, unit), unit)
-    # Exact zeros keep a variable still once it is held.
-    is_held = norm(restricted) <= NOISE_MARGIN**2 * problem.eps * norm(factor)
-    return jnp.where(is_held[:, None], 0, restricted)

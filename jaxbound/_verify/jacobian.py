@@ -1,7 +1,7 @@
 """The Hessian of a sum of squares from its Jacobian, which costs no evaluation.
 
-JᵀJ is blind where variables have no effect or the same effect, and it lacks the curvature that makes
-a saddle on a plane of symmetry. Only those directions are probed.
+JᵀJ is blind where variables have no effect or the same effect, and it lacks the curvature that
+makes a saddle on a plane of symmetry. Only those directions are probed.
 """
 
 from dataclasses import replace
@@ -29,6 +29,8 @@ class JacobianModel(DenseModel):
         free = ~problem.blocks(point.x, -point.grad)
         columns = jnp.where(free[:, None], upper(point.gauss_newton).T, 0)
         squares = jnp.sum(columns**2, axis=1)
+        has_digits = squares > float(jnp.finfo(squares.dtype).tiny) / problem.eps
+        columns = jnp.where(has_digits[:, None], columns, 0)
         factor = upper(orthogonalise(columns, constants.LEAST_SINE * problem.eps))
         pivots = diagonal(factor)
         is_resolved = pivots > 0
@@ -43,7 +45,11 @@ class JacobianModel(DenseModel):
         lengths = problem.eps**constants.PROBE_POWER * sizes * jnp.where(is_resolved, pivots, 1)
         return replace(
             blank,
-            findings=replace(blank.findings, reach=jnp.zeros_like(point.value)),
+            findings=replace(
+                blank.findings,
+                reach=jnp.zeros_like(point.value),
+                is_singular=jnp.any(has_digits & ~is_resolved),
+            ),
             factor=inverse * jnp.where(pending, lengths, is_resolved.astype(sizes.dtype))[None],
             pending=pending,
             is_linear=is_resolved & ~pending,
@@ -58,8 +64,9 @@ class JacobianModel(DenseModel):
 
         def measured(old: Self) -> Self:
             model = old.with_all_pending(site, old.sizes)
-            findings = replace(model.findings, conditioning=old.conditioning(norm(old.factor)))
-            return replace(model, findings=findings)
+            # Probes see no more than JᵀJ would, which has the square of J's conditioning.
+            conditioning = old.conditioning(norm(old.factor)) ** 2
+            return replace(model, findings=replace(model.findings, conditioning=conditioning))
 
         return when(is_assumed, measured, self), is_assumed
 

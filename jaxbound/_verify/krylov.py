@@ -5,11 +5,10 @@ First, a few random probes give each variable its own scale, by equilibrating th
 Second, conjugate gradients, preconditioned with those scales and multiplying by differences of the
 gradient, find the step.
 
-Unlike the dense model, it can miss a direction that mixes many variables and along which the gradient
-is far smaller than along the others.
+Unlike the dense model, it can miss a direction that mixes many variables and along which the
+gradient is far smaller than along the others.
 """
 
-import math
 from dataclasses import replace
 from typing import Self
 
@@ -21,18 +20,10 @@ from jaxbound._core.method import Curvature
 from jaxbound._core.records import record, when
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.stopping import Prediction, slope_along
+from jaxbound._verify import constants
 from jaxbound._verify.constants import FAST_GROWTH
 from jaxbound._verify.criterion import is_below_spacing, noise_shown
 from jaxbound._verify.model import Findings, Model, Site
-
-_PROBES_IN_ROUND, _MOST_ROUNDS = 4, 4
-# Measured curvatures scatter by a factor of two, and the worst of a million by thirty. So scales
-# are corrected only beyond these errors in the curvature: the typical one, and any single one.
-_UNEVEN, _OUTLYING = math.log(3), math.log(100)
-# After a correction so large, the probes themselves were out of proportion.
-_MISLEADING = math.log(1000)
-_RESIDUAL_REDUCTION = 0.03
-_FIRST_ALLOWANCE, _LAST_ALLOWANCE = 20, 1000
 
 
 @record
@@ -64,7 +55,7 @@ class KrylovModel(Model):
     @classmethod
     def blank(cls, like: Evaluation) -> Self:
         vector, zero, no = jnp.zeros_like(like.x), jnp.zeros_like(like.value), jnp.bool_(False)
-        counts = jnp.int32(0), jnp.int32(_FIRST_ALLOWANCE)
+        counts = jnp.int32(0), jnp.int32(constants.FIRST_ALLOWANCE)
         return cls(Findings.none(like), vector, zero, vector, vector, vector, no, no, *counts, zero)
 
     def begin(self, site: Site, scales: Array) -> Self:
@@ -133,7 +124,7 @@ class KrylovModel(Model):
             lambda: replace(model, residual=jnp.maximum(self.residual, jnp.abs(change()))),
             lambda: model._conjugate(site, probe, change()),
         )
-        ends_round = self.is_scaling & (model.probes % _PROBES_IN_ROUND == 0)
+        ends_round = self.is_scaling & (model.probes % constants.PROBES_IN_ROUND == 0)
         return when(ends_round, lambda model: model._end_round(site), model), jnp.bool_(False)
 
     def predict(self, site: Site) -> Prediction:
@@ -153,9 +144,13 @@ class KrylovModel(Model):
         known = jnp.isfinite(error)
         common = _mean(error, known)
         error = jnp.where(known, error - common, 0)
-        corrected = (_mean(error**2, known) > _UNEVEN**2) | (jnp.abs(error) > _OUTLYING)
+        corrected = (_mean(error**2, known) > constants.UNEVEN**2) | (
+            jnp.abs(error) > constants.OUTLYING
+        )
         scales = self.scales * jnp.exp(-(common + jnp.where(corrected, error, 0)) / 2)
-        again = (largest(error) > _MISLEADING) & (self.probes < _MOST_ROUNDS * _PROBES_IN_ROUND)
+        again = (largest(error) > constants.MISLEADING) & (
+            self.probes < constants.MOST_ROUNDS * constants.PROBES_IN_ROUND
+        )
 
         model = self._with_scales(site, scales)
         residual = jnp.where(model._free(site) & ~again, point.grad, 0)
@@ -169,7 +164,7 @@ class KrylovModel(Model):
             is_scaling=again,
             is_done=~again & (squared == 0),
             probes=jnp.where(again, self.probes, 0),
-            goal=_RESIDUAL_REDUCTION**2 * squared,
+            goal=constants.RESIDUAL_REDUCTION**2 * squared,
         )
 
     def _conjugate(self, site: Site, probe: Array, change: Array) -> Self:
@@ -191,7 +186,9 @@ class KrylovModel(Model):
             residual=residual,
             direction=descent - ratio(dot(descent, change), pivot) * probe,
             is_done=~convex | spent | (-dot(descent, residual) <= self.goal),
-            allowance=jnp.minimum(jnp.where(spent, 2, 1) * self.allowance, _LAST_ALLOWANCE),
+            allowance=jnp.minimum(
+                jnp.where(spent, 2, 1) * self.allowance, constants.LAST_ALLOWANCE
+            ),
         )
 
     def _with_scales(self, site: Site, scales: Array) -> Self:

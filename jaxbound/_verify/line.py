@@ -2,8 +2,8 @@
 
 At an ordinary minimum the first probe finds a parabola, and that settles it. Otherwise each side is
 searched for the shortest step that clearly changes the value. A fall leads away from a saddle, an
-inflection or a plateau. A gradual rise on both sides marks a singular minimum. The direction is flat
-only if nothing responds anywhere.
+inflection or a plateau. A gradual rise on both sides marks a singular minimum. The direction is
+flat only if nothing responds anywhere.
 """
 
 from dataclasses import replace

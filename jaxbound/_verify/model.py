@@ -106,7 +106,7 @@ class Model(ABC):
         """What a method can take over."""
 
     def conditioning(self, scales: Array) -> Array:
-        """The most by which the other variables widen one's uncertainty, given all their `scales`."""
+        """The most by which the other variables widen the uncertainty of one."""
         return jnp.maximum(largest(scales * jnp.sqrt(self.diagonal)), self.findings.conditioning)
 
     def longest(self, site: Site, step: Array) -> Array:

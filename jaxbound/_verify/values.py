@@ -6,7 +6,6 @@ resized and made conjugate as if a gradient had measured it.
 """
 
 from dataclasses import replace
-from enum import IntEnum
 from typing import Self
 
 import jax
@@ -25,98 +24,7 @@ from jaxbound._verify.criterion import misfit_noise, rounding_effect, value_nois
 from jaxbound._verify.dense import DenseModel, probe_sizes
 from jaxbound._verify.line import Line, Probe, Reading
 from jaxbound._verify.model import Findings, Site
-
-
-class _Stage(IntEnum):
-    """The sample under evaluation. The first three index `_Samples.rises`."""
-
-    END = 0
-    MIDDLE = 1
-    THIRD = 2
-    PAIR = 3  # The middle, plus that of an earlier probe. It is feasible, as the box is convex.
-    LOWEST = 4  # The lowest of the three again, since only a trial can become the best point.
-
-
-@record
-class _Samples:
-    """The values along the probe in hand.
-
-    Attributes:
-        length: That of `step`, as `Line` counts it.
-        third: Where the third sample is: at −1/2 of the step, or at 1/4 if a limit is behind.
-        couplings: Zᵀ H s, as far as it has been measured.
-        due: The earlier columns whose couplings are still to come.
-        failures: How often the probe has been begun again after a value that was not finite.
-    """
-
-    stage: Array
-    step: Array
-    length: Array
-    third: Array
-    rises: Array
-    couplings: Array
-    due: Array
-    failures: Array
-
-    @staticmethod
-    def blank(x: Array) -> "_Samples":
-        zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
-        return _Samples(none, zeros, zero, zero, jnp.zeros(3, x.dtype), zeros, zeros != 0, none)
-
-    def at(self, stage: _Stage) -> Array:
-        return self.stage == int(stage)
-
-    @property
-    def fractions(self) -> Array:
-        return jnp.stack([jnp.ones_like(self.third), jnp.full_like(self.third, 0.5), self.third])
-
-    @property
-    def parabola(self) -> tuple[Array, Array]:
-        """g·s and sᵀH s, from the two inner samples."""
-        middle, third = 2 * self.rises[1], self.rises[2] / self.third
-        curvature = 2 * (middle - third) / (0.5 - self.third)
-        return middle - curvature / 4, curvature
-
-    @property
-    def order(self) -> Array:
-        """p, if the value rises like the power p of the length."""
-        growth = self.rises[0] / jnp.maximum(self.rises[1], self.rises[0] / 2**16)
-        return jnp.log2(growth)
-
-    @property
-    def explained(self) -> Array:
-        """The part of sᵀH s that the earlier columns account for, once that is known."""
-        return jnp.where(jnp.any(self.due), 0, dot(self.couplings, self.couplings))
-
-
-@record
-class _Columns:
-    """What is kept of each finished column of Z.
-
-    Attributes:
-        inverse: U = Z⁻¹, so that the Hessian is UᵀU. Both are upper triangular.
-        slopes: Zᵀg.
-        middles: The step to the middle of the column's probe.
-        rises: The change in the value there.
-        resisted: The gradient, for each variable that a bound holds.
-    """
-
-    inverse: Array
-    slopes: Array
-    middles: Array
-    rises: Array
-    is_flat: Array
-    resisted: Array
-
-    @staticmethod
-    def blank(x: Array) -> "_Columns":
-        zeros, square = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
-        return _Columns(square, zeros, square, zeros, zeros != 0, zeros)
-
-    @property
-    def root(self) -> Array:
-        """U, less the curvature that flat directions only pretend to have."""
-        return jnp.where(self.is_flat[:, None], 0, self.inverse)
+from jaxbound._verify.samples import Columns, Sample, Samples
 
 
 @record
@@ -132,8 +40,8 @@ class ValuesModel(DenseModel):
         is_conjugate: Whether the `known` directions are still taken to be so.
     """
 
-    samples: _Samples
-    columns: _Columns
+    samples: Samples
+    columns: Columns
     known: Array
     confirmed: Array
     is_renewed: Array
@@ -143,8 +51,8 @@ class ValuesModel(DenseModel):
     def blank(cls, point: Evaluation, has_rows: bool) -> Self:
         return cls(
             **vars(DenseModel.blank(point, has_rows)),
-            samples=_Samples.blank(point.x),
-            columns=_Columns.blank(point.x),
+            samples=Samples.blank(point.x),
+            columns=Columns.blank(point.x),
             known=jnp.zeros_like(point.x),
             confirmed=jnp.zeros_like(point.x),
             is_renewed=jnp.bool_(False),
@@ -202,23 +110,23 @@ class ValuesModel(DenseModel):
         )
 
     def aimed(self, site: Site) -> Self:
-        return when(self.samples.at(_Stage.END), lambda old: old._with_step(site), self)
+        return when(self.samples.at(Sample.END), lambda old: old._with_step(site), self)
 
     def next_step(self, site: Site) -> Array:
         samples = self.samples
         index = jnp.arange(3, dtype=jnp.int32)
         lowest = first_true(samples.rises == jnp.min(samples.rises))
-        chosen = jnp.where(samples.at(_Stage.LOWEST), lowest, index == samples.stage)
+        chosen = jnp.where(samples.at(Sample.LOWEST), lowest, index == samples.stage)
         along = jnp.sum(jnp.where(chosen, samples.fractions, 0)) * samples.step
         pair = samples.step / 2 + _column(self.columns.middles, first_true(samples.due))
-        return jnp.where(samples.at(_Stage.PAIR), pair, along)
+        return jnp.where(samples.at(Sample.PAIR), pair, along)
 
     def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
         old, rise = self.samples, trial.value - site.point.value
         is_usable = jnp.isfinite(rise)
         samples = self._sampled(jnp.where(is_usable, rise, 0))
         probe, is_brief = self._probe_from(site, samples, is_usable)
-        has_three = is_usable & old.at(_Stage.THIRD)
+        has_three = is_usable & old.at(Sample.THIRD)
         noise = jnp.where(has_three, replace(self, samples=samples)._noise_shown(site, probe), 0)
         is_noisy = noise > 2 * self.findings.noise
 
@@ -227,28 +135,37 @@ class ValuesModel(DenseModel):
         is_changed = has_three & ~is_noisy & (expected > 0)
         is_changed &= jnp.abs(probe.curvature - expected) > constants.AGREEMENT * expected
         samples = replace(samples, due=samples.due | (is_changed & self._is_finished))
-        model = replace(self, samples=samples, is_conjugate=self.is_conjugate & ~is_changed)
+        # The probes of a flat direction have stepped over whatever its pair has met.
+        has_met = old.at(Sample.PAIR) & jnp.any(first_true(old.due) & self.columns.is_flat)
+        has_met &= rise > RISE_RANGE * (abs(old.rises[0]) + probe.aim)
+        has_met &= rise > constants.SIGNIFICANT_SHARE * abs(site.point.value)
+        model = replace(
+            self,
+            findings=self.findings.noting(has_met, Cause.PLATEAU),
+            samples=samples,
+            is_conjugate=self.is_conjugate & ~is_changed,
+        )
 
         # Three samples show a way down, a variable to hold, or a curvature that needs couplings.
         reading = self.line.read(probe, samples.explained)
-        is_read = (has_three | (is_usable & old.at(_Stage.PAIR))) & ~is_noisy
+        is_read = (has_three | (is_usable & old.at(Sample.PAIR))) & ~is_noisy
         falls = is_read & ~reading.is_parabola & (jnp.min(samples.rises) < -probe.noise)
         grows = falls & self._is_bare_slope(probe)
         is_held = is_read & ~falls & self._is_resisted(site, probe, reading)
         pairs = is_read & ~falls & ~is_held & self._needs_couplings(reading) & jnp.any(samples.due)
-        is_lower = (falls & ~grows & has_three) | old.at(_Stage.LOWEST)
+        is_lower = (falls & ~grows & has_three) | old.at(Sample.LOWEST)
 
         # After a failure, the third sample changes sides, or else the probe begins again.
-        stays_ahead = ~is_usable & old.at(_Stage.THIRD) & (old.third < 0)
+        stays_ahead = ~is_usable & old.at(Sample.THIRD) & (old.third < 0)
         retries = ~is_usable & ~stays_ahead & (old.failures < constants.MOST_RETRIES)
         is_done = is_brief | ~(is_usable | stays_ahead | retries) | (is_read & ~falls & ~pairs)
 
         stage = first_of(
             (stays_ahead, old.stage),
-            (falls & ~grows, jnp.int32(_Stage.LOWEST)),
-            (pairs, jnp.int32(_Stage.PAIR)),
-            (is_usable & ~is_done & (old.stage < int(_Stage.THIRD)), old.stage + 1),
-            otherwise=jnp.int32(_Stage.END),
+            (falls & ~grows, jnp.int32(Sample.LOWEST)),
+            (pairs, jnp.int32(Sample.PAIR)),
+            (is_usable & ~is_done & (old.stage < int(Sample.THIRD)), old.stage + 1),
+            otherwise=jnp.int32(Sample.END),
         )
         samples = replace(
             samples,
@@ -263,11 +180,11 @@ class ValuesModel(DenseModel):
         model = when(is_noisy, lambda old: old._with_noise(site, noise), model)
         return model, is_lower & is_usable & (rise < -probe.noise)
 
-    def _probe_from(self, site: Site, samples: _Samples, is_usable: Array) -> tuple[Probe, Array]:
+    def _probe_from(self, site: Site, samples: Samples, is_usable: Array) -> tuple[Probe, Array]:
         """Also returns whether the first sample alone shows it to be too short."""
         rise, zero = samples.rises[0], jnp.zeros_like(samples.length)
         blank = self._probe_of(site, samples.step, zero)
-        is_brief = samples.at(_Stage.END) & is_usable & ~self._is_first_probe & ~self.line.is_spent
+        is_brief = samples.at(Sample.END) & is_usable & ~self._is_first_probe & ~self.line.is_spent
         is_brief &= (rise >= -blank.noise) & (rise < blank.least / 2)
         slope, curvature = select(is_brief, (zero, 2 * rise), samples.parabola)
         probe = self._probe_of(site, samples.step, curvature)
@@ -322,7 +239,7 @@ class ValuesModel(DenseModel):
         spacing = jnp.where(self._current, site.problem.eps * jnp.abs(x), 0)
         quarter = (x + jnp.sign(quarter) * jnp.maximum(jnp.abs(quarter), spacing)) - x
         samples = replace(
-            _Samples.blank(x),
+            Samples.blank(x),
             step=4 * quarter,
             length=taken,
             third=jnp.where(behind >= taken / 2, -0.5, 0.25).astype(x.dtype),
@@ -333,9 +250,9 @@ class ValuesModel(DenseModel):
             self, direction=direction, line=replace(line, length=length), samples=samples
         )
 
-    def _sampled(self, rise: Array) -> _Samples:
+    def _sampled(self, rise: Array) -> Samples:
         samples, columns = self.samples, self.columns
-        partner = first_true(samples.due) & samples.at(_Stage.PAIR)
+        partner = first_true(samples.due) & samples.at(Sample.PAIR)
         product = 2 * (rise - samples.rises[1] - jnp.sum(jnp.where(partner, columns.rises, 0)))
         # That is sᵀH p for the partner's step p, which leans on the columns before it.
         parts = dot(columns.inverse, _column(columns.middles, partner))
@@ -556,14 +473,14 @@ class ValuesModel(DenseModel):
         step = (x + jnp.where(ahead >= length, length, -length) * direction) - x
         zero = jnp.zeros_like(length)
         least = self._probe_of(site, step, zero).least
-        model = self._with_column(replace(_Samples.blank(x), step=step), zero, least)
+        model = self._with_column(replace(Samples.blank(x), step=step), zero, least)
         model = replace(
             model, columns=replace(model.columns, is_flat=model.columns.is_flat | current)
         )
         dropped = replace(self, factor=jnp.where(current[None], 0, self.factor))
         return select(jnp.any(current & (step != 0)), model, dropped)
 
-    def _with_column(self, samples: _Samples, slope: Array, pivot: Array) -> Self:
+    def _with_column(self, samples: Samples, slope: Array, pivot: Array) -> Self:
         """Add a column to Z and to its inverse, by Gram–Schmidt in the metric of the Hessian."""
         columns, current, root = self.columns, self._current, jnp.sqrt(pivot)
         step, couplings = samples.step, samples.couplings

@@ -13,7 +13,7 @@ from jaxbound._core.records import record, select, when, when_in_place
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import Start
-from jaxbound._verify.check import Check, Stage
+from jaxbound._verify.check import Check, Outcome, Stage
 from jaxbound._verify.constants import LARGEST_DENSE, SIGNIFICANT_SHARE
 from jaxbound._verify.dense import DenseModel
 from jaxbound._verify.divergence import has_run_away, is_unbounded
@@ -172,8 +172,8 @@ class Verified(Method[Any]):
         trial = state.check.model.with_gradient(site, trial)
         check, moved = when_in_place(
             is_checking,
-            lambda old: tuple(old[0].take_in(site, trial)),
-            (state.check, jnp.bool_(False)),
+            lambda old: old.check.take_in(site, trial),
+            Outcome(state.check, jnp.bool_(False)),
         )
         return replace(state, check=check).with_progress(
             best=when(moved, lambda _: trial, progress.best),

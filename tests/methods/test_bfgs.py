@@ -8,8 +8,8 @@ from problems import ROSENBROCK_BOX, ROSENBROCK_START, rosenbrock
 import jaxbound as jb
 
 HESSIAN = np.array([[4.0, 1.0, 0.0], [1.0, 3.0, -1.0], [0.0, -1.0, 2.0]])
-PULL = np.array([1.0, 2.0, 3.0])
-MINIMUM = np.linalg.solve(HESSIAN, PULL)
+LOAD = np.array([1.0, 2.0, 3.0])
+MINIMUM = np.linalg.solve(HESSIAN, LOAD)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -23,7 +23,7 @@ def test_manual_example(dtype):
 
 
 def quadratic(x, hessian):
-    return x @ hessian @ x / 2 - PULL @ x
+    return x @ hessian @ x / 2 - LOAD @ x
 
 
 def solve(hessian=HESSIAN, **options):
@@ -48,7 +48,7 @@ def iterates(result):
 def test_gradient_tol_stops_at_the_first_point_that_passes(x_scale, f_scale):
     result = solve(gradient_tol=0.01, x_scale=np.full(3, x_scale), f_scale=f_scale)
     scaled = [
-        np.max(abs(HESSIAN @ x - PULL) * np.maximum(abs(x), x_scale))
+        np.max(abs(HESSIAN @ x - LOAD) * np.maximum(abs(x), x_scale))
         / max(abs(quadratic(x, HESSIAN)), f_scale)
         for x in iterates(result)
     ]
@@ -101,7 +101,7 @@ def test_bad_options(options, message):
 
 
 def with_gradient(x, hessian):
-    return (quadratic(x, hessian), x.sum()), hessian @ x - PULL
+    return (quadratic(x, hessian), x.sum()), hessian @ x - LOAD
 
 
 @pytest.mark.parametrize(

@@ -56,17 +56,17 @@ def solve_well(hessian, slope, lower, x0):
 
 
 FREE, ORIGIN = -np.inf, np.zeros(3)
-TWISTED = [[1, -2, 0], [-2, 1, 0], [0, 0, 1]]
+INDEFINITE = [[1, -2, 0], [-2, 1, 0], [0, 0, 1]]
 
 
 @pytest.mark.parametrize(
     ("hessian", "slope", "lower", "x0"),
     [
-        pytest.param(TWISTED, ORIGIN, [FREE] * 3, ORIGIN, id="start on a hidden saddle"),
-        pytest.param(TWISTED, ORIGIN, [FREE] * 3, [0, 0, 1], id="path into a hidden saddle"),
+        pytest.param(INDEFINITE, ORIGIN, [FREE] * 3, ORIGIN, id="start on a hidden saddle"),
+        pytest.param(INDEFINITE, ORIGIN, [FREE] * 3, [0, 0, 1], id="path into a hidden saddle"),
         pytest.param(np.diag([-1, 1, 1]), [1e-12, 1, 1], ORIGIN, ORIGIN, id="corner"),
-        pytest.param(TWISTED, [1e-12, 0, 0], [0, FREE, FREE], ORIGIN, id="a free one follows"),
-        pytest.param(TWISTED, [1e-12, 1e-12, 1], ORIGIN, ORIGIN, id="two leave together"),
+        pytest.param(INDEFINITE, [1e-12, 0, 0], [0, FREE, FREE], ORIGIN, id="a free one follows"),
+        pytest.param(INDEFINITE, [1e-12, 1e-12, 1], ORIGIN, ORIGIN, id="two leave together"),
     ],
 )
 def test_leaves_saddles_and_bounds_that_barely_hold(hessian, slope, lower, x0):
@@ -77,7 +77,7 @@ def test_leaves_saddles_and_bounds_that_barely_hold(hessian, slope, lower, x0):
 
 
 def test_stays_where_negative_curvature_leads_only_out_of_the_box():
-    result = solve_well(np.abs(np.array(TWISTED, float)), np.full(3, 1e-12), ORIGIN, ORIGIN)
+    result = solve_well(np.abs(np.array(INDEFINITE, float)), np.full(3, 1e-12), ORIGIN, ORIGIN)
     assert result.success
     assert not result.x.any()
     assert result.nfev > 3

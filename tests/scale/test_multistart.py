@@ -9,7 +9,7 @@ from scipy.stats import qmc
 import jaxbound as jb
 from jaxbound._core.problem import Problem
 from jaxbound._linalg.halton import halton
-from jaxbound._scale.multistart import _rank, _spread
+from jaxbound._scale.multistart import _placed, _rank
 
 
 def wells(x, tilt):
@@ -117,7 +117,7 @@ def test_an_unconverged_result_is_best_only_if_clearly_lower(x, values, converge
 def test_starts_respect_every_kind_of_bound():
     problem = box([-1e308, 2, 0, -np.inf], [1e308, 2, np.inf, np.inf])
     fractions = halton(jax.random.key(0), 200, 4, np.float64)
-    points = _spread(problem, np.array([0, 5, 1e-6, 100]), fractions)[1:]
+    points = _placed(problem, np.array([0, 5, 1e-6, 100]), fractions)[1:]
     assert np.all(np.isfinite(points))
     assert np.all(points[:, 1] == 2)
     assert np.all((points[:, 2] > 0) & (points[:, 2] < 1e-4))

@@ -1,7 +1,7 @@
 """Variables that stay in memory, so that code which does not touch them pays nothing for them.
 
-A solve's state is too large for the registers, and most of it serves rare phases. Left to LLVM, it is
-copied between spill slots at every branch, and allocating registers takes most of the compilation.
+A solve's state is too large for the registers, and most of it serves rare phases. Left to LLVM, it
+is copied between spill slots at every branch, and allocating registers takes most of the time.
 """
 
 from collections import defaultdict
@@ -41,7 +41,7 @@ def lender_of(value: Scalar) -> Resident | None:
 
 
 class _Span(NamedTuple):
-    """The positions of a statement and of the last one inside it, and the residents that it writes."""
+    """The positions of a statement and of the last one inside it, and what it writes."""
 
     first: int
     last: int

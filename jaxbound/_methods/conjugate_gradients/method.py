@@ -88,8 +88,8 @@ class PowellCG(Descent[Memory]):
     Attributes:
         expected_decrease: The manual's DFPRED: a rough estimate of how far the objective will
             fall, which sets the first step. By default that moves a variable by half its size.
-        squared_gradient_tol: The manual's GRADTL. If given, it replaces the shared stopping
-            tests: the solve succeeds when g·g is at most this, which depends on the units.
+        squared_gradient_tol: The manual's GRADTL. If given, it replaces the verifier:
+            the solve succeeds when g·g is at most this, which depends on the units.
     """
 
     name: ClassVar[str] = "cg"

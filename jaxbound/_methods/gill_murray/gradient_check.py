@@ -17,8 +17,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record, select
 from jaxbound._linalg.products import dot
-from jaxbound._methods.backtracking import slope_along
-from jaxbound._methods.stopping import NOISE_MARGIN
+from jaxbound._methods.stopping import NOISE_MARGIN, slope_along
 
 _DIRECTIONS = 2
 _UP, _DOWN = 16, 1 / 3

@@ -85,8 +85,8 @@ class GillMurray(Descent[Memory]):
       inverse of that Hessian. A warm start carries it over.
 
     Attributes:
-        x_tol: If given, the manual's criteria B1 to B4 with this accuracy in x replace the shared
-            stopping tests. They have absolute floors, so success then depends on the problem's
+        x_tol: If given, the manual's criteria B1 to B4 with this accuracy in x replace the
+            verifier. They have absolute floors, so success then depends on the problem's
             units. The manual's value is 100 √(eps / 2). The local search is made all the same.
     """
 

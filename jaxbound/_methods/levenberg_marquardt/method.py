@@ -32,6 +32,8 @@ _MOST_CORRECTIONS = 2
 _NEAR = 0.1
 # A variable and its column of J must not both change by this factor in one step.
 _WILD = 100
+# Where large residuals have a curvature of their own it crawls, and a measured Hessian is the cure.
+_FIRST_REVIEW = 32
 
 
 @record
@@ -132,8 +134,12 @@ class LevenbergMarquardt(Method[MarquardtState]):
 
     def resume(self, problem: Problem, state: MarquardtState) -> MarquardtState:
         """If there was more to gain, it may have been the damping that made the steps small."""
-        least = jnp.minimum(state.damping.size, problem.eps)
+        was_still = state.predicted <= problem.eps**0.5 * state.progress.best.value
+        least = jnp.minimum(state.damping.size, jnp.where(was_still, problem.eps, jnp.inf))
         return super().resume(problem, replace(state, damping=replace(state.damping, size=least)))
+
+    def first_review(self, size: int) -> int:
+        return max(_FIRST_REVIEW, 4 * size)
 
     def details(self, problem: Problem, state: MarquardtState) -> Details:
         return {"damping": state.damping.size}
@@ -182,7 +188,7 @@ def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model:
 def _test_offset(
     problem: Problem, state: MarquardtState, seen: _Trial, model: Model, step: Step
 ) -> MarquardtState:
-    """Stop when a step could remove no more than `tol` of the residual [3], or than its rounding."""
+    """Stop when a step could remove no more than `tol` of the residual [3], or its rounding."""
     best = state.progress.best
     size = norm(model.lengths * model.x)
     rounding = problem.eps * size

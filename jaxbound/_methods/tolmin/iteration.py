@@ -63,7 +63,7 @@ class Iteration:
     def _search_line(
         self, state: TolminState, trial: Evaluation, is_search: Array, noise: Array
     ) -> tuple[TolminState, Array]:
-        """Step 4. A start or a restored point is taken as it is. Says whether a direction is due."""
+        """Step 4. A start or a restored point is taken as it is. Says if a direction is due."""
         old, usable = state.progress.best, trial.is_usable(self.problem)
         search, improved, ended = state.search.advance(old, trial, usable, noise, state.is_guess)
         best = select(jnp.where(is_search, improved, usable), trial, old)
@@ -145,7 +145,7 @@ class Iteration:
             jnp.minimum(0.5 / relative_size(step, sizes), longest),
             first_length(step, sizes, longest),
         )
-        # Near a singular minimum Z can be far too long, and each search would begin by undoing that.
+        # Near a singular minimum Z can be far too long, which each search would have to undo.
         last = state.search
         growth = relative_size(last.low.length * last.direction, sizes) / relative_size(step, sizes)
         was_cut = last.has_moved & (last.high.length < jnp.inf)

@@ -53,7 +53,7 @@ class Tolmin(Method[TolminState]):
       carries over.
 
     Attributes:
-        gradient_tol: The manual's ACC. If given, it replaces the shared stopping tests: the solve
+        gradient_tol: The manual's ACC. If given, it replaces the verifier: the solve
             succeeds when the gradient of the Lagrangian has at most this 2-norm, which is then
             what `optimality` reports. So success depends on the problem's units.
     """

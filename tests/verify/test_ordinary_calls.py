@@ -1,0 +1,114 @@
+"""Calls that people make every day, and the cause that is given when one stalls."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxbound as jb
+
+
+def peak(t, p, xp=jnp):
+    return p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+
+def polynomial(t, p):
+    return jnp.polyval(p, t)
+
+
+def noisy(values, noise):
+    return np.random.default_rng(0).normal(values, noise)
+
+
+def test_the_rounding_of_a_narrow_line_s_centre_excuses_no_other_parameter():
+    t, real = np.linspace(6560, 6566, 121, dtype=np.float32), [1000, 6562.8, 0.3, 20]
+    y = noisy(peak(t.astype(float), real, np), 1).astype(np.float32)
+    fit = jb.curve_fit(peak, t, y, np.float32([800, 6562.7, 0.4, 10]))
+    truth = scipy.optimize.least_squares(lambda p: peak(t, p, np) - y, real, x_scale="jac").x
+    assert fit.success
+    assert np.all((np.abs(fit.x - truth) < fit.stderr / 2)[np.array([0, 2, 3])])
+
+
+def test_a_parabola_through_years_needs_a_shift_or_float64():
+    year = np.arange(1990.0, 2021)
+    y = noisy(50 + 0.3 * (year - 2005) + 0.05 * (year - 2005) ** 2, 0.05)
+
+    def fit(t, dtype):
+        return jb.curve_fit(polynomial, t.astype(dtype), y.astype(dtype), np.ones(3, dtype))
+
+    coarse = fit(year, np.float32)
+    assert coarse.status == jb.Status.STALLED
+    assert "float64" in coarse.message
+    for t, dtype in (year - 2005, np.float32), (year, np.float64):
+        found = fit(t, dtype)
+        assert found.success
+        assert np.all(np.abs(found.x - np.polyfit(t, y, 2)) < found.stderr / 10)
+
+
+def test_a_line_through_unix_times():
+    t = 1.7e9 + np.arange(50)
+    y = noisy(20 + 0.5 * (t - t[0]), 0.2)
+    fit = jb.curve_fit(polynomial, t, y, [1.0, 1.0])
+    assert fit.success
+    assert_allclose(fit.x[0], np.polyfit(t - t[0], y, 1)[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["lm", "bfgs"])
+def test_a_peak_started_on_the_baseline_is_found_or_its_idle_parameters_are_named(method):
+    t = np.linspace(400, 700, 150)
+    y = noisy(peak(t, [5, 550, 12, 1], np), 0.1)
+    starts = np.array([[1.0, 1, 1, 1], [5, 2000, 12, 1], [50, -300, 3, 0]])
+    fits = jax.vmap(lambda p0: jb.curve_fit(peak, t, y, p0, method=method))(starts)
+    assert np.all(fits.success == (np.abs(fits.x[:, 1] - 550) < 1))
+    assert "These had no effect: x[" in fits.message
+
+
+@pytest.mark.parametrize("method", ["bfgs", "gill-murray", "l-bfgs-b", "cg", "tolmin"])
+def test_a_start_of_any_size_costs_few_evaluations(method):
+    centre = np.float32([-7, 4, -6])
+    starts = np.float32(np.logspace(-12, 6, 10)[:, None] * [1, 2, -1])
+    results = jax.vmap(
+        lambda x0: jb.minimize(lambda x: jnp.sum((x - centre) ** 2), x0, method=method)
+    )(starts)
+    assert np.all(results.success)
+    assert_allclose(results.x, np.tile(centre, (10, 1)), rtol=1e-5)
+    assert results.nfev.max() < 40
+
+
+@pytest.mark.parametrize(
+    ("objective", "cause", "words"),
+    [
+        (lambda x: jnp.abs(x[0] - x[1] ** 2) * 5 + jnp.sum((x - 3) ** 2), 1, "kink"),
+        (lambda x: 2 + jnp.exp(-((50 * x[0]) ** 2)) + x[1] ** 2, 2, "plateau"),
+        (lambda x: jnp.where(x[0] > 0.5, x[0] + x[1] ** 2, jnp.nan), 3, "NaN"),
+    ],
+    ids=["kink", "plateau", "wall"],
+)
+def test_a_stall_names_its_cause(objective, cause, words):
+    result = jb.minimize(objective, [1.0, 2.0])
+    assert result.status == jb.Status.STALLED
+    assert result.details["stall_cause"] == cause
+    assert words in result.message
+
+
+def test_a_parameter_that_another_switches_off_is_no_plateau():
+    t = np.linspace(-3, 3, 20)
+    fit = jb.curve_fit(
+        peak, t, 1 - np.exp(-(t**2)), [1.0, 0, 1, 0], lower=[0, -1, 0.5, -9], upper=2
+    )
+    assert fit.success
+    assert fit.x[0] == 0
+
+
+def test_large_residuals_with_a_curvature_of_their_own():
+    """The first residual cannot vanish, and at the minimum its slope does."""
+
+    def residual(x, floor):
+        return jnp.stack([7 * (floor + x[0] ** 2), 1 - x[0], 7 * (x[2] - x[1] ** 2), 1 - x[1]])
+
+    floors = np.linspace(1, 30, 12)
+    results = jax.vmap(lambda c: jb.least_squares(residual, [2.0, -1, 1], args=(c,)))(floors)
+    assert np.all(results.success)
+    assert_allclose(results.x[:, 1:], 1, atol=1e-4)
