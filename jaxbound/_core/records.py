@@ -1,7 +1,7 @@
 """Frozen dataclasses that are pytrees, and branching between them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -24,6 +24,28 @@ def static(**options: Any) -> Any:
 def record(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field, static))
+def distinct_record(cls: type[T]) -> type[T]:
+    """A `record` whose class is part of its structure, for those that are arguments of a `jit`.
+
+    JAX finds the structures of two dataclasses equal if their fields are alike, so its caches can
+    take one for the other.
+    """
+    kind: Any = dataclass(frozen=True)(cls)
+    fixed = [one.name for one in fields(kind) if one.metadata.get("static")]
+    names = [one.name for one in fields(kind) if one.name not in fixed]
+
+    def flatten(self: T) -> tuple[Any, Any]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
+        return children, (cls.__qualname__, *(getattr(self, name) for name in fixed))
+
+    def unflatten(kept: Any, children: Any) -> T:
+        return kind(**dict(zip([*fixed, *names], [*kept[1:], *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
+    return kind
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -16,7 +16,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, as_real, is_traced, positive
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import record, when
+from jaxbound._core.records import distinct_record, record, when
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.inverse_factor import hold_variable, learn_curvature
 from jaxbound._linalg.products import dot, largest, norm, ratio
@@ -46,7 +46,7 @@ class Memory:
     long_steps: Array
 
 
-@record
+@distinct_record
 class ActiveSetBFGS(Descent[Memory]):
     """BFGS with an active set for bounds, after IMSL's BCONG: the method `"bfgs"`.
 

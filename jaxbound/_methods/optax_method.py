@@ -10,7 +10,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import record, select, static
+from jaxbound._core.records import distinct_record, record, select, static
 from jaxbound._linalg.products import largest, norm
 from jaxbound._methods.descent import Descent, DescentState, Reply
 from jaxbound._methods.stopping import Prediction, Start
@@ -45,7 +45,7 @@ class Memory:
     idle_steps: Array
 
 
-@record
+@distinct_record
 class OptaxMethod(Descent[Memory]):
     """Any Optax optimiser, projected onto the box, and judged by the verifier.
 

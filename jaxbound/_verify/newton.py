@@ -1,5 +1,7 @@
 """The Newton step of a factored model, with the variables held that a limit or rounding stops."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,14 +31,13 @@ def newton_step(site: Site, factor: Array, force: Array | None, is_smooth: Array
         found = step, weights, jnp.where(jnp.any(normal != 0), normal, rounded)
         return select(jnp.all(is_still), (0 * step, 0 * weights, 0 * normal), found)
 
-    def hold(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def hold(carry: Any) -> Any:
         count, factor, _, _, normal = carry
         factor = _restricted(problem, factor, normal)
         return count + 1, factor, *solve(factor)
 
     # The first pass holds nothing, so a single copy of `solve` serves.
     zeros = jnp.zeros_like(x)
-    start: tuple[Array, ...]
     start = jnp.int32(0), site.limits.restricted(x, grad, factor), zeros, zeros, zeros
     _, _, step, weights, _ = lax.while_loop(
         lambda carry: (carry[0] == 0) | (jnp.any(carry[4] != 0) & (carry[0] <= x.size)),

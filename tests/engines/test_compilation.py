@@ -3,6 +3,7 @@
 import gc
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import jax
 import jax.numpy as jnp
@@ -166,3 +167,9 @@ def test_a_solve_runs_while_jit_is_disabled(callback):
     with jax.disable_jit():
         result = jb.minimize(lambda x: jnp.sum((x - TARGET) ** 2), [0.0, 0.0], callback=callback)
     assert_allclose(result.x, TARGET, atol=1e-7)
+
+
+def test_no_cache_can_take_one_method_for_another():
+    methods = jb.Tolmin(), jb.GillMurray(), jb.LevenbergMarquardt(), jb.LBFGSB(), jb.PowellCG()
+    for one, other in combinations(map(jax.tree.structure, methods), 2):
+        assert one != other

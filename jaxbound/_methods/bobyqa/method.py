@@ -13,7 +13,7 @@ from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.method import Curvature, Details, Method, Progress, State
 from jaxbound._core.options import all_positive, is_traced, positive
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_of, record, select, static, when
+from jaxbound._core.records import distinct_record, first_of, record, select, static, when
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import dot, largest
 from jaxbound._methods.bobyqa.axes import Axes
@@ -50,7 +50,7 @@ class BobyqaState(State):
     is_resumed: Array
 
 
-@record
+@distinct_record
 class Bobyqa(Method[BobyqaState]):
     """Powell's BOBYQA, after NAG's E04JCF: the method `"bobyqa"`. It uses no derivatives.
 

@@ -16,7 +16,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, positive
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_of, record
+from jaxbound._core.records import distinct_record, first_of, record
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.conjugate_gradients.search import PowellSearch
@@ -72,7 +72,7 @@ class Memory:
         return beta, jnp.abs(beta * search.slope) <= _DRIFT * self.inner(grad, grad)
 
 
-@record
+@distinct_record
 class PowellCG(Descent[Memory]):
     """Conjugate gradients with Powell's restarts, after IMSL's UMCGF: the method `"cg"`.
 

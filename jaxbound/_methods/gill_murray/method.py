@@ -25,7 +25,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, positive
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_true, record, select, when
+from jaxbound._core.records import distinct_record, first_true, record, select, when
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg import ldl
 from jaxbound._linalg.products import norm
@@ -68,7 +68,7 @@ class GillMurrayState(DescentState):
     verdict: Array
 
 
-@record
+@distinct_record
 class GillMurray(Descent[Memory]):
     """A quasi-Newton method that verifies its minimum, after NAG's E04KYF: `"gill-murray"`.
 

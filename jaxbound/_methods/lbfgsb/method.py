@@ -14,7 +14,7 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import record, static, when
+from jaxbound._core.records import distinct_record, record, static, when
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.descent import Descent, DescentState, Reply
 from jaxbound._methods.lbfgsb.cauchy import cauchy_time
@@ -42,7 +42,7 @@ class Memory:
     search: MoreThuente
 
 
-@record
+@distinct_record
 class LBFGSB(Descent[Memory]):
     """Limited-memory BFGS with bounds, for up to millions of variables: the method `"l-bfgs-b"`.
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.method import Details, Method, Progress, State
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_of, record, select, when
+from jaxbound._core.records import distinct_record, first_of, record, select, when
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import norm, ratio
 from jaxbound._methods.levenberg_marquardt.damping import INITIAL_DAMPING, Damping, relative_scale
@@ -72,7 +72,7 @@ class _Trial(NamedTuple):
     needs_correction: Array
 
 
-@record
+@distinct_record
 class LevenbergMarquardt(Method[MarquardtState]):
     """Levenberg–Marquardt with bounds: the method `"lm"` of `least_squares` and `curve_fit`.
 

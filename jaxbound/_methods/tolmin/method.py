@@ -17,7 +17,7 @@ from jaxbound._core.feasible_set import FeasibleSet
 from jaxbound._core.method import Curvature, Details, Method, Progress
 from jaxbound._core.options import positive
 from jaxbound._core.problem import Multipliers, Problem
-from jaxbound._core.records import first_of, record, select
+from jaxbound._core.records import distinct_record, first_of, select
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import dot, largest, norm
 from jaxbound._methods.stopping import Stagnation, Start
@@ -34,7 +34,7 @@ _FIRST_TOLERANCE = 0.01
 _DISTANT = 100
 
 
-@record
+@distinct_record
 class Tolmin(Method[TolminState]):
     """Powell's TOLMIN, after IMSL's LCONG: the method `"tolmin"`, for linear constraints.
 
