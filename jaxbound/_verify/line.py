@@ -160,7 +160,7 @@ class Line:
         least, whole = probe.least, probe.curvature
         is_quadratic = self.is_quadratic(probe, jnp.minimum(abs(whole - explained), abs(whole)))
         # A limit bends a long probe into another direction.
-        is_quadratic &= (probe.room >= self.length) | (probe.rise <= RISE_RANGE * probe.aim)
+        is_quadratic &= (probe.room >= self.length) | (whole <= RISE_RANGE * probe.aim)
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)

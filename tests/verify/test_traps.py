@@ -62,9 +62,10 @@ def test_success_is_true_and_the_defaults_succeed(method, dtype):
     faults = []
     for case, trap, result in outcomes(method, dtype, SOLVABLE | DOUBTFUL):
         if result.success:
-            is_fine = is_right(trap, result, dtype) or is_level(trap, result, dtype)
+            is_fine = is_right(trap, result, dtype)
         else:
             is_due = method in DEFAULTS and case[0] in SOLVABLE and (dtype, *case) not in TOO_FINE
+            is_due &= not is_level(trap, result, dtype)
             is_fine = not is_due and result.status != jb.Status.UNBOUNDED
         if not is_fine:
             faults.append(describe(case, trap, result))
