@@ -193,7 +193,7 @@ class Machine:
         """Advance by one evaluation. Unless the run is running, the result means nothing."""
         before, trial = run.progress, _carried(trial)
         if run.refinement is None:
-            state = task.method.receive(task.problem, run.state, trial, run.trips)
+            state = _receive(task.method, task.problem, run.state, trial, run.trips)
             run = replace(run, state=state, nfev=run.nfev + 1)
         else:
             run = _advance_by_differences(task, run, run.refinement, trial)
@@ -247,6 +247,13 @@ class Machine:
         return replace(outcome, information=inverted)
 
 
+@jax.jit  # So that a new objective of the same shapes does not trace the method again.
+def _receive(
+    method: Method[Any], problem: Problem, state: State, trial: Evaluation, failures: Array
+) -> State:
+    return method.receive(problem, state, trial, failures)
+
+
 def _carried(evaluation: Evaluation) -> Evaluation:
     """Without what only the derivative of a solve reads."""
     return replace(evaluation, extras=evaluation.extras._replace(gram=None))
@@ -293,7 +300,7 @@ def _advance_by_differences(task: Task, run: Run, refinement: Refinement, trial:
     assert trial.spacing is not None
     problem, method, is_usable = task.problem, task.method, trial.is_usable(task.problem)
     state = when(refinement.is_due, partial(method.resume, problem), run.state)
-    state = method.receive(problem, state, trial, run.trips)
+    state = _receive(method, problem, state, trial, run.trips)
     state = select(refinement.is_due & ~is_usable, run.state, state)
     refinement = refinement.after(state.progress, method.is_closing(problem, state), is_usable)
     run = replace(run, state=state, nfev=run.nfev + trial.spacing.cost, refinement=refinement)

@@ -14,7 +14,7 @@ from jaxbound._core.records import when
 from jaxbound._core.request import Request
 from jaxbound._core.stencil import Stencil
 from jaxbound._engines.batch import Batch
-from jaxbound._engines.kernel.compiler import Kernel, compile_kernel, objection
+from jaxbound._engines.kernel.compiler import Kernel, collector_paused, compile_kernel, objection
 from jaxbound._engines.kernel.entry import Axes, Stages
 from jaxbound._engines.kernel.routines import Routine, routine_of
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
@@ -51,6 +51,7 @@ def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> O
 
 
 @lru_cache(maxsize=64)
+@collector_paused()
 def _compiled(solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...]) -> _Kernels | str:
     machine, task = solve.value
     if reason := objection([routine_of(machine.objective.jaxpr)]):

@@ -5,7 +5,6 @@ evaluated inside whatever loop reads it, or else it lies in memory.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from typing import Any
@@ -38,7 +37,7 @@ def indices(shape: Shape) -> Iterator[Index]:
     return product(*map(range, shape))
 
 
-class Array(ABC):
+class Array:
     """A value of a jaxpr.
 
     Attributes:
@@ -57,9 +56,9 @@ class Array(ABC):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @abstractmethod
     def at(self, index: Index) -> Element:
         """The index must be within the shape, in every lane."""
+        raise NotImplementedError
 
 
 class Stored(Array):

@@ -132,7 +132,7 @@ def compile_poll() -> Kernel:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """So many new objects would set off a scan of all that the process holds, for nothing."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -143,7 +143,7 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@_collector_paused()
+@collector_paused()
 def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[bytes, int]:
     token = building.set(graph)
     try:

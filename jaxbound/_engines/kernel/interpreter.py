@@ -32,22 +32,29 @@ def interpret(routine: Routine, inputs: Sequence[Array], *, patched: bool = Fals
         settle([*reductions, *filter(is_costly, map(read, large))])
         reductions.clear()
 
-    for step in _in_stages(routine.steps):
-        rule, arrays = RULES[step.name], list(map(read, step.inputs))
+    def prepare(step: Step, arrays: list[Array]) -> list[Array]:
+        """The inputs, in forms that the step's rule can read."""
         if any(isinstance(array, Reduction) and not array.is_settled for array in arrays):
             end_stage()
+        patches = RULES[step.name].patches
         settle(
             array
             for place, array in enumerate(arrays)
-            if array.depth > _DEEPEST or (is_unreadable(array) and (place or not rule.patches))
+            if array.depth > _DEEPEST or (is_unreadable(array) and (place or not patches))
         )
         if step.name != "cond":
             readers.subtract(step.inputs)
-        for value, array in zip(step.outputs, rule.write(step, map(current, arrays)), strict=True):
+        return list(map(current, arrays))
+
+    for step in _in_stages(routine.steps):
+        arrays = list(map(read, step.inputs))
+        if not set(map(type, arrays)) <= {Registers}:
+            arrays = prepare(step, arrays)
+        for value, array in zip(step.outputs, RULES[step.name].write(step, arrays), strict=True):
             known[value] = array
-            if isinstance(array, Reduction):
+            if type(array) is Reduction:
                 reductions.append(array)
-            elif not isinstance(array, Registers):
+            elif type(array) is not Registers:
                 large.append(value)
     results = list(map(read, routine.outputs))
     readers.update(routine.outputs)
