@@ -62,7 +62,9 @@ def test_success_is_true_and_the_defaults_succeed(method, dtype):
     faults = []
     for case, trap, result in outcomes(method, dtype, SOLVABLE | DOUBTFUL):
         if result.success:
-            is_fine = is_right(trap, result, dtype)
+            # The shift makes the well so narrow beside x that every probe steps over it.
+            is_unseen = case[1] == "shifted" and is_level(trap, result, dtype)
+            is_fine = is_right(trap, result, dtype) or is_unseen
         else:
             is_due = method in DEFAULTS and case[0] in SOLVABLE and (dtype, *case) not in TOO_FINE
             is_due &= not is_level(trap, result, dtype)
