@@ -1,5 +1,6 @@
 """Evaluations of a sum of losses of residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,7 +69,7 @@ class ResidualObjective:
     """The cost of a function's output, or with `data`, of its misfit to them."""
 
     function: Function
-    loss: str
+    loss: str | Callable[[Array, Array], Terms]
     loss_scale: Any
     data: Observations | None = None
 
@@ -108,7 +109,7 @@ class ResidualObjective:
     def _compare(self, output: Array, aux: Any) -> tuple[Terms, Extras]:
         data = self.data
         if data is None:
-            return LOSSES[self.loss](output, self.loss_scale), Extras(aux)
+            return self._loss(output, self.loss_scale), Extras(aux)
         values = data.values
         if data.used is not None:
             output, values = jnp.where(data.used, output, 0), jnp.where(data.used, values, 0)
@@ -116,7 +117,10 @@ class ResidualObjective:
         extras = Extras(aux, residual.reshape(self.function.shape), data.count)
         if self.loss == "poisson":
             return poisson(output, values), extras
-        return LOSSES[self.loss](residual, self.loss_scale), extras
+        return self._loss(residual, self.loss_scale), extras
+
+    def _loss(self, residual: Array, scale: Array) -> Terms:
+        return (LOSSES[self.loss] if isinstance(self.loss, str) else self.loss)(residual, scale)
 
     def _standardise(self, array: Array) -> Array:
         """In units of sigma along the last axis, and zero at the points that are not used."""
