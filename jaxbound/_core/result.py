@@ -21,8 +21,9 @@ class History:
     nfev: Array
 
 
+# No field of a result may be keyword-only: Dask rebuilds dataclasses by position.
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of a solve. It is a pytree: in a batch, every array gains the batch axes.
 
@@ -139,7 +140,7 @@ class Result:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
     """The `Result` of `curve_fit`, with its uncertainties.
 

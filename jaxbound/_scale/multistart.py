@@ -29,7 +29,7 @@ _SAME_DISTANCE, _SAME_TOLERANCES = 1e-3, 30.0
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class MultistartResult:
     """The outcome of `multistart`. It is a pytree: in a batch, the batch axes come first.
 
