@@ -108,7 +108,9 @@ def objection(
 def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     """Whether the variables' effects cancel so nearly that their rounding moves the minimum."""
     problem, point = site.problem, site.point
-    rounding = rounding_effect(problem, model.diagonal, point.x) + model.resolution(site)
+    rounding = rounding_effect(problem, model.diagonal, point.x)
+    if point.spacing is not None:  # Differences see x no finer than this.
+        rounding += model.resolution(site)
     is_ill_conditioned = model.conditioning(prediction.scales) > problem.eps**-0.5
     cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
     is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)

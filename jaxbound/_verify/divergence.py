@@ -24,7 +24,7 @@ def is_unbounded(problem: Problem, start: Start, best: Evaluation) -> Array:
     terms = problem.projected_gradient(best.x, best.grad) * best.x
     # Along a trough the terms may be all rounding, and cancel.
     slope = jnp.maximum(100 * jnp.abs(jnp.sum(terms)), jnp.sum(jnp.abs(terms)))
-    gain = start.value - best.value
+    gain = jnp.abs(start.value - best.value)  # So far out, rounding may have turned its sign.
     has_plunged = gain > 2 * jnp.abs(start.value)
     is_far_down = has_plunged & (largest(best.x / start.sizes) > problem.eps**-0.5) & (slope > gain)
     is_level = slope < problem.eps**0.5 * gain

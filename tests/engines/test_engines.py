@@ -53,7 +53,11 @@ def engines(caplog):
 
 @pytest.mark.parametrize(
     ("method", "dtype"),
-    [(name, ("float32", "float64")[place % 2]) for place, name in enumerate(METHODS)]
+    [
+        (name, ("float32", "float64")[place % 2])
+        for place, name in enumerate(METHODS)
+        if name != "lm"
+    ]
     + [("lm", "float32"), ("lm", "float64")],
 )
 def test_a_method_gives_the_same_on_both_engines(method, dtype):

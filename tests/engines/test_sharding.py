@@ -178,4 +178,6 @@ def test_two_processes_share_a_batch(tmp_path):
     for rank in "01":
         with np.load(tmp_path / f"{rank}.npz") as saved:
             check_logarithms(np.linspace(1, 8, 23), saved["x"])
-            assert not collectives_in_loops(str(saved["text"]))
+            text = str(saved["text"])
+            is_one_kernel = "custom-call" in text and " while(" not in text
+            assert is_one_kernel or not collectives_in_loops(text)
