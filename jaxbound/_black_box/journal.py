@@ -3,6 +3,7 @@
 The format is described in docs/black-boxes.md. Every later release must read version 1.
 """
 
+import errno
 import hashlib
 import json
 import os
@@ -11,7 +12,7 @@ import warnings
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Set
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -29,6 +30,7 @@ from jaxbound._engines.host import Answer, Point
 
 _FORMAT, _VERSION = "jaxbound-journal", 1
 _HEADER_START = json.dumps({"format": _FORMAT}).encode()[:-1]
+_READ_ONLY = errno.EACCES, errno.EPERM, errno.EROFS
 # The journals that this process has open, by path.
 _OPEN: WeakValueDictionary[Path, "Journal"] = WeakValueDictionary()
 
@@ -47,22 +49,21 @@ class Journal:
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"the folder of the journal {self.path} does not exist")
         self._layout = layout
-        self._lock = FileLock(f"{self.path}.lock", blocking=False, thread_local=False)
+        self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
         self._answers: dict[bytes, list[Answer]] = {}
         self._used: Counter[bytes] = Counter()
-        self._known: tuple[dict[str, Any], int] | None = None  # The header and the file's size.
+        self._header: dict[str, Any] = {}
+        self._known: tuple[int, int] | None = None  # The file's stamp when it was last used.
+        self._refusal: OSError | None = None  # Why it cannot be written to.
 
     def open(self, args: Any) -> None:
         """Lock the file, and read it. One that cannot be used is left as it is."""
         # A notebook's cell that runs again makes its new solve before it drops the old one.
         if (earlier := _OPEN.get(self.path)) is not None:
             earlier.close()
-        try:
-            self._lock.acquire()
-        except Timeout:
-            raise BlockingIOError(f"the journal {self.path} is in use by another process") from None
         _OPEN[self.path] = self
         try:
+            self._claim()
             leaves = zip(self._layout.paths(), self._layout.shapes, strict=True)
             header = {
                 "format": _FORMAT,
@@ -71,8 +72,8 @@ class Journal:
                 "dtype": self._layout.dtype.name,
                 "args": hashlib.sha256(json.dumps(_describe(args)).encode()).hexdigest(),
             }
-            if self._known != (header, self._size()):
-                self._load(header)
+            if (self._header, self._known) != (header, self._stamp()):
+                self._answers = self._load(header)
         except BaseException:
             self.close()
             raise
@@ -97,34 +98,69 @@ class Journal:
             self._used[key] += 1
             if columns is not None or not with_derivative:
                 return output, None if with_derivative is False else columns
+        if self._refusal is not None:  # Said now, before an evaluation is spent.
+            raise PermissionError(
+                f"the journal {self.path} lacks an evaluation that the solve needs, and cannot be "
+                "written to; copy it to a place where it can"
+            ) from self._refusal
         return None
 
     def record(self, point: Point, answer: Answer) -> None:
         """Append an evaluation, and return once it is on the disk."""
         if not self._lock.is_locked:
             raise BlockingIOError(f"the journal {self.path} was taken over by a newer solve")
-        output, columns = answer
-        entry = {"x": _encode(point), "value": _encode(output)}
-        if columns is not None:
-            entry["derivative"] = _encode(columns.T.reshape(*output.shape, point.size))
-        self._append(json.dumps({**entry, "crc": _checksum(entry)}) + "\n")
+        if self._known != self._stamp():
+            self._restore()
+        self._append(_line(point, answer))
         self._answers.setdefault(point.tobytes(), []).append(answer)
         self._used[point.tobytes()] += 1
 
-    def _size(self) -> int:
-        return self.path.stat().st_size if self.path.exists() else 0
+    def _claim(self) -> None:
+        """Take the lock. A journal that cannot be locked or written to can still be replayed."""
+        self._refusal = None
+        try:
+            self._lock.acquire()
+            if self.path.exists():
+                self.path.open("r+b").close()
+        except Timeout:
+            raise BlockingIOError(f"the journal {self.path} is in use by another process") from None
+        except OSError as error:
+            if error.errno not in _READ_ONLY:
+                raise
+            self._refusal = error
+            self._lock.release(force=True)
+
+    def _stamp(self) -> tuple[int, int] | None:
+        try:
+            return _stamp(self.path.stat())
+        except FileNotFoundError:
+            return None
 
     def _append(self, text: str) -> None:
-        assert self._known is not None
-        header, size = self._known
-        with self.path.open("ab") as file:
-            file.truncate(size)  # Drops a half-written line.
-            size += file.write(text.encode())
+        # Not created here: if it has gone just now, this line must not begin a new file.
+        with self.path.open("r+b") as file:
+            file.seek(0, os.SEEK_END)
+            file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
-        self._known = header, size
+            self._known = _stamp(os.fstat(file.fileno()))
 
-    def _load(self, header: dict[str, Any]) -> None:
+    def _restore(self) -> None:
+        """The file was moved, replaced or cut during the solve. Put back what it now lacks."""
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"the folder of the journal {self.path} went during the solve")
+        found = self._load(self._header)
+        self._known = None  # Until it is whole.
+        self._append(
+            "".join(
+                _line(np.frombuffer(key, self._layout.dtype), answer)
+                for key, answers in self._answers.items()
+                for answer in answers[len(found.get(key, ())) :]
+            )
+        )
+
+    def _load(self, header: dict[str, Any]) -> dict[bytes, list[Answer]]:
+        """Read the file, and leave it ready for another line."""
         content = self.path.read_bytes() if self.path.exists() else b""
         *lines, tail = re.split(rb"\r\n?|\n", content.removeprefix(b"\xef\xbb\xbf"))
         is_torn = _parse(tail) is None
@@ -140,12 +176,17 @@ class Journal:
             if line.strip():
                 point, answer = self._read_entry(number, line)
                 answers[point.tobytes()].append(answer)
-        self._answers = answers
-        self._known = header, len(content) - (len(tail) if is_torn else 0)
-        if not lines:
-            self._append(json.dumps(header) + "\n")
-        elif tail:
-            self._append("" if is_torn else "\n")
+        if self._refusal is None:
+            with self.path.open("ab") as file:
+                if tail and is_torn:
+                    file.truncate(len(content) - len(tail))
+            if not lines:
+                self._append(json.dumps(header) + "\n")
+            elif tail:
+                self._append("" if is_torn else "\n")
+            _sync_folder(self.path.parent)
+        self._header, self._known = header, self._stamp()
+        return answers
 
     def _check_header(self, found: Any, header: dict[str, Any]) -> None:
         if found is None or found.get("format") != _FORMAT or type(found.get("version")) is not int:
@@ -176,6 +217,28 @@ class Journal:
         point, derivative = arrays["x"], arrays.get("derivative")
         columns = None if derivative is None else derivative.reshape(-1, point.size).T
         return point, (arrays["value"], columns)
+
+
+def _stamp(status: os.stat_result) -> tuple[int, int]:
+    return status.st_ino, status.st_size
+
+
+def _sync_folder(folder: Path) -> None:
+    """Without this, a power cut can take the name of a new file, and so all that it holds."""
+    with suppress(OSError):  # Windows and some network file systems cannot.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _line(point: Point, answer: Answer) -> str:
+    output, columns = answer
+    entry = {"x": _encode(point), "value": _encode(output)}
+    if columns is not None:
+        entry["derivative"] = _encode(columns.T.reshape(*output.shape, point.size))
+    return json.dumps({**entry, "crc": _checksum(entry)}) + "\n"
 
 
 def _parse(line: bytes) -> dict[str, Any] | None:

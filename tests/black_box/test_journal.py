@@ -1,3 +1,4 @@
+import contextlib
 import datetime
 import functools
 import json
@@ -6,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -21,8 +23,10 @@ VERSION_1 = TESTS / "data" / "journal-version-1.jsonl"
 VERSION_1_ARGS = (1.0, {"weights": np.arange(3.0), "name": "run", "sizes": (2, None)}, Path("a/b"))
 
 
-def solve(path, calls, *args, start=ROSENBROCK_START, stop_after=None, **options):
+def solve(path, calls, *args, start=ROSENBROCK_START, stop_after=None, meddle=None, **options):
     def fun(x, *_):
+        if meddle and len(calls) == 10:
+            meddle()
         if len(calls) == stop_after:
             raise InterruptedError
         calls.append(x)
@@ -167,6 +171,73 @@ def test_under_jit(reference, path):
     result = jax.jit(lambda start: solve(path, calls, start=start))(ROSENBROCK_START)
     assert result.success
     assert len(calls) < result.nfev
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only there can a folder be synced")
+def test_the_folder_is_synced_before_the_first_evaluation(path, monkeypatch):
+    synced, fsync = [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append(os.fstat(file)) or fsync(file))
+    with pytest.raises(InterruptedError):
+        solve(path, [], stop_after=0)
+    assert [one.st_ino for one in synced] == [path.stat().st_ino, path.parent.stat().st_ino]
+
+
+@pytest.mark.parametrize(
+    "meddle",
+    [
+        lambda path: path.rename(path.with_name("moved")),
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(path.read_bytes()[:500]),
+        lambda path: Path(shutil.copy(path, path.with_name("copy"))).replace(path),
+    ],
+    ids=["moved", "emptied", "cut", "replaced by a copy"],
+)
+def test_a_file_that_goes_during_a_solve_is_written_again(reference, path, meddle):
+    solve(path, [], meddle=lambda: meddle(path))
+    assert path.read_bytes() == reference[2]
+
+
+def test_another_file_in_its_place_is_left_alone(path):
+    with pytest.raises(ValueError, match="not a journal"):
+        solve(path, [], meddle=lambda: path.write_text("my notes"))
+    assert path.read_text() == "my notes"
+
+
+def test_a_folder_that_goes_during_a_solve_is_named(reference, tmp_path):
+    before, after, calls = tmp_path / "before", tmp_path / "after", []
+    before.mkdir()
+    with pytest.raises(FileNotFoundError, match="went during the solve"):
+        solve(before / "journal", [], meddle=lambda: before.rename(after))
+    solve(after / "journal", calls)
+    np.testing.assert_array_equal(calls, reference[1][10:])
+
+
+@contextlib.contextmanager
+def read_only(content, folder_mode):
+    """A journal that this process may not write to. Root may write anything, so it steps down."""
+    user = os.geteuid()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "journal.jsonl")
+        path.write_bytes(content)
+        path.chmod(0o444)
+        path.parent.chmod(folder_mode)
+        os.seteuid(user or 65534)
+        try:
+            yield path
+        finally:
+            os.seteuid(user)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("folder_mode", [0o555, 0o777], ids=["folder", "file"])
+def test_a_read_only_journal_replays_as_far_as_it_goes(reference, folder_mode):
+    with read_only(reference[2] + b'{"x": [0.', folder_mode) as path:
+        np.testing.assert_array_equal(solve(path, [], stop_after=0).x, reference[0].x)
+    with (
+        read_only(reference[2][:1000], folder_mode) as path,
+        pytest.raises(PermissionError, match="lacks an evaluation"),
+    ):
+        solve(path, [], stop_after=0)
 
 
 CHILD = """
