@@ -12,7 +12,9 @@ import numpy as np
 from jaxbound._core.fingerprint import fingerprint, hoist_literals
 from jaxbound._core.program import Program, trace
 from jaxbound._engines.settings import requested_threads
-from jaxbound._scale.rows import Form, is_key, read
+from jaxbound._scale.pieces import Piece, count
+from jaxbound._scale.rows import Form, is_key
+from jaxbound._scale.storage import read
 
 # A pool idles while a chunk's slowest problems end, so a chunk should fill it many times over.
 _MOST_ROWS_AND_BYTES_ON_CPU = 2**15, 2**26
@@ -71,17 +73,18 @@ class Runner:
         self._constants = jax.device_put(row_program.constants, device)
         self._wide = jax.enable_x64.value
 
-    def __call__(self, leaves: list[Any], rows: slice) -> list[Any]:
-        """The results for `rows`, of which there are at least one and at most a chunk."""
+    def __call__(self, leaves: list[Any], pieces: list[Piece]) -> list[Any]:
+        """The results for these rows, of which there are at least one and at most a chunk."""
         with jax.enable_x64(self._wide):  # The setting belongs to a thread.
             chunks = [
-                self._padded(read(leaf, rows, row.dtype))
+                self._padded([read(leaf, piece, row.dtype) for piece in pieces])
                 for leaf, row in zip(leaves, self._rows, strict=True)
             ]
             results = jax.device_get(self._compiled(self._constants, chunks))
-        return [result[: rows.stop - rows.start] for result in results]
+        return [result[: count(pieces)] for result in results]
 
-    def _padded(self, chunk: Any) -> Any:
+    def _padded(self, parts: list[Any]) -> Any:
+        chunk = parts[0] if len(parts) == 1 else np.concatenate(parts)
         # Made-up rows could be slow to solve, and so could copies of any single row.
         return chunk if len(chunk) == self._size else chunk[np.arange(self._size) % len(chunk)]
 

@@ -1,6 +1,7 @@
 """Dask arrays in, lazy Dask arrays out. Dask schedules the blocks, and redoes those it loses."""
 
 import math
+import pickle
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,14 +9,14 @@ from functools import lru_cache
 from typing import Any
 from uuid import uuid4
 
-import cloudpickle
 import dask.array
 import jax
 import numpy as np
 from dask.base import is_dask_collection
 
-from jaxbound._engines.settings import requested_engine, requested_lanes
+from jaxbound._scale.caller_settings import CallerSettings
 from jaxbound._scale.chunks import RowProgram, Runner
+from jaxbound._scale.pickling import dumps
 from jaxbound._scale.rows import Form
 
 _preparing = threading.Lock()
@@ -37,10 +38,7 @@ def solve_lazily(
         name=uuid4().hex,
         pickled=_pickle(solve, form),
         size=math.ceil(longest / pieces),
-        wide=jax.enable_x64.value,
-        precision=jax.default_matmul_precision.value,
-        engine=requested_engine.value,
-        lanes=requested_lanes.value,
+        settings=CallerSettings.current(),
     )
     sizes: dict[str, int] = {}
 
@@ -68,9 +66,9 @@ def _aligned(leaves: list[Any], chunk_size: int | None) -> list[Any]:
 
 
 def _pickle(solve: Callable[[Any], Any], form: Form) -> bytes:
-    """Pickled now, so that later changes to what `solve` closes over do not reach the job."""
+    """Pickled now, so that later changes to what `solve` reads do not reach the job."""
     try:
-        return cloudpickle.dumps((solve, form))
+        return dumps((solve, form))
     except Exception as error:
         raise TypeError(f"solve must be picklable to go to Dask's workers: {error}") from error
 
@@ -87,10 +85,7 @@ class _Job:
     name: str
     pickled: bytes
     size: int
-    wide: bool
-    precision: Any
-    engine: str
-    lanes: int | None
+    settings: CallerSettings
 
     def __call__(self, *blocks: Any) -> Any:
         with _preparing:
@@ -98,21 +93,16 @@ class _Job:
         length = len(blocks[0])
         results = tuple(np.empty((length, *row.shape), row.dtype) for row in outputs)
         for start in range(0, length, self.size):
-            rows = slice(start, min(start + self.size, length))
-            for result, chunk in zip(results, runner(list(blocks), rows), strict=True):
-                result[rows] = chunk
+            rows = range(start, min(start + self.size, length))
+            for result, chunk in zip(results, runner(list(blocks), [rows]), strict=True):
+                result[start : rows.stop] = chunk
         return _one_or_all(results)
 
 
 @lru_cache(maxsize=16)
 def _prepare(job: _Job) -> tuple[Runner, list[Any]]:
-    with (
-        jax.enable_x64(job.wide),
-        jax.default_matmul_precision(job.precision),
-        requested_engine(job.engine),
-        requested_lanes(job.lanes),
-    ):
-        row_program = RowProgram.trace(*cloudpickle.loads(job.pickled))
+    with job.settings.applied():
+        row_program = RowProgram.trace(*pickle.loads(job.pickled))
         runner = Runner(row_program, job.size, jax.local_devices()[0])
     return runner, jax.tree.leaves(row_program.program.output)
 

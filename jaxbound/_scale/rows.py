@@ -1,15 +1,13 @@
-"""Arrays that are read and written a few rows at a time, wherever they are stored."""
+"""The data of `solve_many`: checked, and described by one row."""
 
-import mmap
-import threading
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._core.status import Status
+from jaxbound._scale.labels import pair_by_label
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,7 @@ def open_data(data: Any) -> tuple[Form, list[Any], int]:
         raise ValueError("data holds no arrays")
     for name, leaf in named.items():
         _check_leaf(name, leaf)
+    named = pair_by_label(data, named)
     lengths = {leaf.shape[0] for leaf in named.values()}
     if len(lengths) > 1:
         found = ", ".join(f"{name} has {leaf.shape[0]}" for name, leaf in named.items())
@@ -78,89 +77,3 @@ def _row_of(name: str, leaf: Any) -> jax.ShapeDtypeStruct:
         raise TypeError(f"{name} must hold numbers, but holds {dtype}")
     native = dtype if dtype.isnative else dtype.newbyteorder("=")
     return jax.ShapeDtypeStruct(tuple(leaf.shape[1:]), jax.dtypes.canonicalize_dtype(native))
-
-
-def read(leaf: Any, rows: slice, dtype: Any) -> Any:
-    """Some rows of `leaf`, in memory."""
-    chunk = leaf[rows]
-    if np.ma.is_masked(chunk):
-        raise ValueError(
-            "data holds a masked array, whose mask solve would not see; "
-            "pass its .data and its .mask as two leaves"
-        )
-    if not isinstance(leaf, np.memmap):
-        return np.asarray(chunk, dtype)
-    copy = np.array(chunk, dtype)
-    _release_pages(leaf)
-    return copy
-
-
-def _release_pages(array: Any) -> None:
-    """Keep the pages of a mapped file from piling up in this process. The system caches them."""
-    # In mode "c" changes live in those pages alone.
-    if not isinstance(array, np.memmap) or array.mode == "c" or not hasattr(mmap, "MADV_DONTNEED"):
-        return
-    owner: Any = array
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    if isinstance(owner, mmap.mmap):
-        owner.madvise(mmap.MADV_DONTNEED)
-
-
-class Destination:
-    """The arrays that receive the results: the user's `out`, and new ones where it has none."""
-
-    def __init__(self, out: Any, row: Any, length: int) -> None:
-        paths = jax.tree.leaves_with_path(row)
-        self._structure = structure = cast(Any, jax.tree.structure(row))
-        try:
-            given = [None] * len(paths) if out is None else structure.flatten_up_to(out)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"out must have the structure of solve's result: {error}") from None
-        self._arrays, self._own = [], []
-        for (path, leaf), array in zip(paths, given, strict=True):
-            shape = (length, *leaf.shape)
-            if array is None:
-                array = np.empty(shape, leaf.dtype)
-                self._own.append(array)
-            _check_out("out" + jax.tree_util.keystr(path), array, shape, leaf.dtype)
-            self._arrays.append(array)
-        self._lock = threading.Lock()
-
-    @property
-    def results(self) -> Any:
-        return jax.tree.unflatten(self._structure, self._arrays)
-
-    def write(self, rows: slice, chunks: list[Any]) -> None:
-        for array, chunk in zip(self._arrays, chunks, strict=True):
-            if isinstance(array, np.ndarray):
-                array[rows] = chunk
-                _release_pages(array)
-            elif chunk.size:
-                # Two chunks may share a block of the file, which a write replaces whole.
-                with self._lock:
-                    array[rows] = chunk
-
-    def mark_unfinished(self, rows: slice) -> None:
-        """Fill rows of the new arrays, where a leftover zero would read as `CONVERGED`."""
-        for array in self._own:
-            if jnp.issubdtype(array.dtype, np.inexact):
-                array[rows] = np.nan
-            else:
-                array[rows] = False if array.dtype == np.bool_ else int(Status.RUNNING)
-
-
-def _check_out(name: str, array: Any, shape: tuple[int, ...], dtype: Any) -> None:
-    is_array = all(hasattr(array, part) for part in ("shape", "dtype", "__setitem__"))
-    if not is_array or isinstance(array, jax.Array) or hasattr(array, "dask"):
-        raise TypeError(
-            f"{name} must be an array that can be written in place, such as NumPy's, HDF5's or "
-            f"Zarr's, but is {type(array).__name__}"
-        )
-    if isinstance(array, np.ndarray) and not array.flags.writeable:
-        raise ValueError(f"{name} is read-only")
-    if tuple(array.shape) != shape:
-        raise ValueError(f"{name} has shape {tuple(array.shape)}, but the results have {shape}")
-    both_whole = np.dtype(dtype).kind in "iu" and array.dtype.kind in "iu"
-    if not (both_whole or np.can_cast(dtype, array.dtype, "same_kind")):
-        raise TypeError(f"{name} holds {array.dtype}, but the results are {dtype}")

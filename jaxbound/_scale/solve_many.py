@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxbound._api.setup import require_callable
 from jaxbound._scale.chunks import RowProgram
-from jaxbound._scale.rows import Destination, open_data
+from jaxbound._scale.destination import Destination
+from jaxbound._scale.pieces import Piece
+from jaxbound._scale.rows import open_data
 from jaxbound._scale.stream import default_devices, stream
 
 
@@ -21,6 +23,7 @@ def solve_many(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
     out: Any = None,
+    resume: bool = False,
 ) -> Any:
     """What `jax.vmap(solve)(data)` gives, a chunk at a time, on every core or accelerator.
 
@@ -30,12 +33,15 @@ def solve_many(
         solve: Takes one row of `data`, and returns a pytree of arrays such as a `Result`.
         data: A pytree of arrays of one length, with a row for each problem. They may be memory
             maps, HDF5 datasets or Zarr arrays larger than memory. If any is a Dask array, the
-            results are lazy Dask arrays.
+            results are lazy Dask arrays. xarray `DataArray`s are paired by label, and the results
+            are in the order of the first.
         chunk_size: The rows in a chunk; by default chosen from their number and size.
         devices: The local JAX devices to use; by default every accelerator, or else the CPU.
         progress: Whether to show a bar; by default, on long work in a terminal or a notebook.
         out: Arrays to write the results to, in the structure of what `solve` returns. A result
-            with `None` in its place is kept in memory.
+            with `None` in its place is kept in memory. Rows are marked as unfinished before
+            solving, and a result called `status` is written last.
+        resume: Solve only the rows of `out` that an earlier run left unfinished, however it ended.
 
     Returns:
         What `solve` returns, with a first axis of rows, in NumPy arrays or those of `out`.
@@ -49,21 +55,33 @@ def solve_many(
     chunk_size = _check_chunk_size(chunk_size)
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True, False or None, but is {progress!r}")
+    if not isinstance(resume, bool | np.bool_):
+        raise TypeError(f"resume must be True or False, but is {resume!r}")
     with _without_mesh():
         form, leaves, length = open_data(data)
         if "dask" in sys.modules and any(map(sys.modules["dask"].is_dask_collection, leaves)):
             from jaxbound._scale.lazy import solve_lazily
 
-            _refuse_with_dask(devices, progress, out)
+            _refuse_with_dask(devices, progress, out, resume)
             return solve_lazily(solve, form, leaves, chunk_size)
+        if resume and out is None:
+            raise ValueError("resume needs out, the arrays that the earlier run wrote to")
         devices = default_devices() if devices is None else _check_devices(devices)
         row_program = RowProgram.trace(solve, form)
-        destination = Destination(out, row_program.program.output, length)
-        if length:
+        destination = Destination(
+            out,
+            row_program.program.output,
+            length,
+            inputs=[*leaves, *row_program.constants],
+            block=row_program.largest_chunk("cpu"),
+        )
+        pieces: list[Piece] = destination.find_unfinished() if resume else [range(length)]
+        if length and pieces:
+            destination.mark_out(pieces)
             stream(
                 row_program,
                 leaves,
-                length,
+                pieces,
                 destination,
                 chunk_size=chunk_size,
                 devices=devices,
@@ -104,11 +122,13 @@ def _check_devices(devices: Any) -> list[Any]:
     return list(dict.fromkeys(listed))
 
 
-def _refuse_with_dask(devices: Any, progress: bool | None, out: Any) -> None:
+def _refuse_with_dask(devices: Any, progress: bool | None, out: Any, resume: bool) -> None:
     if devices is not None:
         raise ValueError("devices cannot be used with Dask arrays: each worker uses its own first")
     if progress:
         raise ValueError("progress cannot be shown for lazy Dask arrays; use Dask's progress bar")
+    if resume:
+        raise ValueError("resume cannot be used with Dask arrays, whose results are lazy")
     if out is not None:
         raise ValueError(
             "out cannot be used with Dask arrays; pass the results to dask.array.store"

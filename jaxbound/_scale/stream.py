@@ -15,28 +15,30 @@ import jax
 
 from jaxbound._engines.monitor import progress_bar
 from jaxbound._scale.chunks import RowProgram, Runner, power_of_two_below
-from jaxbound._scale.rows import Destination
+from jaxbound._scale.destination import Destination
+from jaxbound._scale.pieces import Piece, complement, count, in_chunks
 
 # One thread reads and writes while the other's chunk is being solved.
 _THREADS_PER_ACCELERATOR = 2
+_MOST_SPANS_LISTED = 20
 
 
 def stream(
     row_program: RowProgram,
     leaves: list[Any],
-    length: int,
+    pieces: list[Piece],
     destination: Destination,
     *,
     chunk_size: int | None,
     devices: Sequence[Any],
     progress: bool | None,
 ) -> None:
-    seats = _seats(devices)
+    seats, length = _seats(devices), count(pieces)
     if chunk_size is None:
         largest = min(row_program.largest_chunk(device.platform) for device in devices)
         chunk_size = _even_chunk_size(length, largest, len(seats))
     size = min(chunk_size, length)
-    chunks = [slice(start, min(start + size, length)) for start in range(0, length, size)]
+    chunks = list(in_chunks(pieces, size))
     seats = seats[: len(chunks)]
     runners = {device: Runner(row_program, size, device) for device in dict.fromkeys(seats)}
     idle: SimpleQueue[Runner] = SimpleQueue()
@@ -44,20 +46,21 @@ def stream(
         idle.put(runners[device])
     finished: set[int] = set()
 
-    def work(rows: slice) -> int:
+    def work(number: int) -> int:
         runner = idle.get()
         try:
-            destination.write(rows, runner(leaves, rows))
+            destination.write(chunks[number], runner(leaves, chunks[number]))
         finally:
             idle.put(runner)
-        finished.add(rows.start)
-        return rows.stop - rows.start
+        finished.add(number)
+        return count(chunks[number])
 
     try:
         with progress_bar(progress, length, "row") as bar:
-            _run_all(work, chunks, len(seats), bar.update)
+            _run_all(work, len(chunks), len(seats), bar.update)
     except BaseException as error:
-        _report(error, chunks, finished, destination)
+        left = [chunk for number, chunk in enumerate(chunks) if number not in finished]
+        _report(error, [piece for chunk in left for piece in chunk], destination)
         raise
 
 
@@ -89,30 +92,26 @@ def _even_chunk_size(length: int, largest: int, threads: int) -> int:
 
 
 def _run_all(
-    work: Callable[[slice], int], chunks: list[slice], threads: int, count: Callable[[int], Any]
+    work: Callable[[int], int], chunks: int, threads: int, advance: Callable[[int], Any]
 ) -> None:
     """After an error or an interrupt, chunks under way end and no other begins."""
     executor = ThreadPoolExecutor(threads, thread_name_prefix="jaxbound")
     try:
-        for future in as_completed([executor.submit(work, rows) for rows in chunks]):
-            count(future.result())
+        for future in as_completed([executor.submit(work, number) for number in range(chunks)]):
+            advance(future.result())
     finally:
         executor.shutdown(cancel_futures=True)
 
 
-def _report(error: Any, chunks: list[slice], finished: set[int], destination: Destination) -> None:
+def _report(error: Any, unfinished: list[Piece], destination: Destination) -> None:
     """Hand over what is finished on the exception, which keeps its type."""
-    spans: list[slice] = []
-    for rows in chunks:
-        if rows.start not in finished:
-            destination.mark_unfinished(rows)
-        elif spans and spans[-1].stop == rows.start:
-            spans[-1] = slice(spans[-1].start, rows.stop)
-        else:
-            spans.append(rows)
+    destination.mark_new_arrays(unfinished)
+    spans = complement(unfinished, destination.length)
     vars(error).update(finished=spans, results=destination.results)
-    listed = ", ".join(f"{rows.start}:{rows.stop}" for rows in spans) or "none"
+    listed = ", ".join(f"{rows.start}:{rows.stop}" for rows in spans[:_MOST_SPANS_LISTED]) or "none"
+    listed += " and more" * (len(spans) > _MOST_SPANS_LISTED)
     error.add_note(
-        f"solve_many finished these of {chunks[-1].stop} rows: {listed}. This exception's .results "
-        "holds them, and its .finished lists them as slices. At a prompt it is sys.last_value."
+        f"solve_many finished these of {destination.length} rows: {listed}. This exception's "
+        ".results holds them, and its .finished lists them as slices. At a prompt it is "
+        "sys.last_value. To solve the rest, pass its .results as out, with resume=True."
     )

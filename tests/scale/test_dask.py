@@ -1,6 +1,8 @@
 """`solve_many` on Dask arrays, in this process and on a cluster that the test starts."""
 
+import importlib
 import os
+import sys
 import threading
 import time
 
@@ -53,13 +55,103 @@ def test_a_job_keeps_the_values_and_precision_of_its_call():
     np.testing.assert_array_equal(lazy, 2 * ROWS)
 
 
+@pytest.mark.parametrize("finish", [dask.compute, dask.persist])
+def test_whole_results_can_be_computed_and_persisted(finish):
+    found = jb.multistart(
+        lambda t, p: p * t, ROWS[0], ROWS[1], 1.0, starts=2, solver=jb.curve_fit, history=2
+    )
+    plain = jb.Result(**{name: getattr(found.best, name) for name in jb.Result.__annotations__})
+    lazy = jb.solve_many(lambda _: (found, plain), dask.array.ones(3))
+    (results,) = finish(lazy)
+    assert [type(one) for one in (*results, results[0].best)] == [type(found), jb.Result, jb.Fit]
+    assert jax.tree.structure(results) == jax.tree.structure((found, plain))
+    for rows, row in zip(jax.tree.leaves(results), jax.tree.leaves((found, plain)), strict=True):
+        np.testing.assert_array_equal(np.asarray(rows)[2], row)
+
+
+MODULES = {
+    "lab_config": "RATE = 1.0\ndef scaled(row): return RATE * row",
+    "lab_models": """
+import dataclasses, threading, jax, lab_config
+from lab_config import scaled
+RATE, LOCK, MISSING = 1.0, threading.Lock(), object()
+def plain(row): return RATE * row
+def through_a_helper(row): return scaled(row)
+def through_a_module(row): return lab_config.RATE * row
+def through_both(row): return lab_config.scaled(row)
+def recursive(row, depth=2): return recursive(row, depth - 1) if depth else RATE * row
+def locked(row):
+    with LOCK: return RATE * row
+@jax.jit
+def jitted(row): return RATE * row
+@jax.vmap
+def decorated(number): return RATE * number
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Pair:
+    row: jax.Array
+    def is_missing(self, value): return value is MISSING
+def with_a_class(row):
+    return RATE * jax.jit(lambda pair: pair.row)(Pair(row)) * Pair(row).is_missing(MISSING)
+""",
+}
+
+
+def test_importable_functions_keep_the_globals_of_the_call(tmp_path, monkeypatch):
+    for name, source in MODULES.items():
+        (tmp_path / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    config, models = map(importlib.import_module, MODULES)
+    config.RATE = models.RATE = 3.0
+    names = "plain through_a_helper through_a_module through_both recursive locked jitted decorated"
+    solves = {name: getattr(models, name) for name in [*names.split(), "with_a_class"]}
+    solves["closure"] = lambda row: models.plain(row)
+    data = dask.array.from_array(ROWS)
+    lazy = {name: jb.solve_many(solve, data) for name, solve in solves.items()}
+    for name in MODULES:  # As on a worker, which imports them afresh.
+        del sys.modules[name]
+    for name, rows in dask.compute(lazy)[0].items():
+        np.testing.assert_array_equal(rows, 3 * ROWS, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("jax_default_prng_impl", "rbg"),
+        ("jax_threefry_partitionable", False),
+        ("jax_random_seed_offset", 5),
+        ("jax_high_dynamic_range_gumbel", True),
+        ("jax_numpy_rank_promotion", "allow"),
+    ],
+)
+def test_a_job_keeps_the_settings_of_its_call(name, value):
+    def solve(seed):
+        noise = jax.random.gumbel(jax.random.key(seed), (2,))
+        return noise + jnp.zeros((1, 2)) if "rank" in name else noise
+
+    before = getattr(jax.config, name)
+    jax.config.update(name, value)
+    try:
+        lazy = jb.solve_many(solve, dask.array.arange(3))
+        expected = jax.vmap(solve)(np.arange(3))
+    finally:
+        jax.config.update(name, before)
+    np.testing.assert_allclose(lazy.compute(), expected, rtol=1e-12)
+    assert getattr(jax.config, name) == before
+
+
 def test_no_rows():
     assert jb.solve_many(jnp.cumsum, dask.array.zeros((0, 3))).compute().shape == (0, 3)
 
 
 def test_what_dask_cannot_honour_is_refused():
     data, lock = dask.array.from_array(ROWS), threading.Lock()
-    for name, value in {"out": ROWS, "devices": jax.devices(), "progress": True}.items():
+    for name, value in {
+        "out": ROWS,
+        "devices": jax.devices(),
+        "progress": True,
+        "resume": True,
+    }.items():
         with pytest.raises(ValueError, match=f"{name} cannot be"):
             jb.solve_many(jnp.sum, data, **{name: value})
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
