@@ -1,10 +1,10 @@
 """Noticing when data lose digits that a solve needs, on their way into float32."""
 
-import inspect
-import warnings
 from typing import Any
 
 import numpy as np
+
+from jaxbound._api.warning import warn
 
 # Rounding may move a value by this much of the range of its curve. More takes an offset
 # of over a thousand times that range.
@@ -21,14 +21,14 @@ def warn_of_coordinates(name: str, array: np.ndarray[Any, Any], dtype: np.dtype[
         _warn(name, dtype, [text for text in complaints if text])
 
 
-def warn_of_curves(name: str, array: Any, used: Any, rank: int, dtype: np.dtype[Any]) -> None:
-    """Warn if rounding spoils most of the curves in the last `rank` axes, where they are `used`."""
+def warn_of_curves(name: str, array: Any, used: list[Any], rank: int, dtype: np.dtype[Any]) -> None:
+    """Warn if rounding spoils most of the curves in the last `rank` axes, where all `used` hold."""
     if array.size and _is_narrowed(array.dtype, dtype):
-        curves, masks = (_sample(one, rank) for one in np.broadcast_arrays(array, used))
-        complaints = [
-            _complaint(curve[mask], dtype, is_grid=False)
-            for curve, mask in zip(curves, masks, strict=True)
-        ]
+        samples = zip(
+            *(_sample(one, rank) for one in np.broadcast_arrays(array, True, *used)), strict=True
+        )
+        curves = [curve[np.all(masks, axis=0)] for curve, *masks in samples]
+        complaints = [_complaint(curve, dtype, is_grid=False) for curve in curves if curve.size]
         if 2 * sum(map(bool, complaints)) > len(complaints):
             _warn(name, dtype, [text for text in complaints if text])
 
@@ -68,15 +68,7 @@ def _complaint(values: np.ndarray[Any, Any], dtype: np.dtype[Any], is_grid: bool
 
 def _warn(name: str, dtype: np.dtype[Any], complaints: list[str]) -> None:
     if complaints:
-        warnings.warn(
+        warn(
             f"{name} loses digits in {dtype}, the precision of this solve: {complaints[0]}, or "
-            "solve in float64, with jax.config.update('jax_enable_x64', True) and a float64 start",
-            stacklevel=_frames_to_user(),
+            "solve in float64, with jax.config.update('jax_enable_x64', True) and a float64 start"
         )
-
-
-def _frames_to_user() -> int:
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxbound", "jax"):
-        frame, level = frame.f_back, level + 1
-    return level

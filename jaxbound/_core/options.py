@@ -1,5 +1,6 @@
 """Numeric options: checked at once if concrete, and at run time if traced."""
 
+from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+TIMES = date, timedelta
 
 
 def is_traced(value: Any) -> bool:
@@ -27,7 +30,8 @@ def as_array(name: str, value: Any) -> Any:
     if array.dtype == object:
         array = _unbox(value, array)
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.number):
-        hint = "; subtract an origin and divide by a unit of time" * (array.dtype.kind in "mM")
+        is_time = array.dtype.kind in "mM" or any(isinstance(one, TIMES) for one in np.ravel(array))
+        hint = "; subtract an origin and divide by a unit of time" * is_time
         raise TypeError(_not_real(name, value, array) + hint)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
@@ -39,6 +43,13 @@ def as_real(name: str, value: Any, dtype: Any) -> Any:
         raise TypeError(_not_real(name, value, array) + "; stack its real and imaginary parts")
     with np.errstate(over="ignore"):  # A bound of 1e300 in float32 is no bound.
         return (array if is_traced(array) else np.asarray(array)).astype(dtype, copy=False)
+
+
+def in_parts(array: Any, axis: int = -1) -> Any:
+    """A complex array with its real and imaginary parts along a new axis. Others pass."""
+    if not np.iscomplexobj(array):
+        return array
+    return (jnp if is_traced(array) else np).stack([array.real, array.imag], axis)
 
 
 def _unbox(value: Any, objects: Any) -> Any:

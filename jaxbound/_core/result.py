@@ -136,7 +136,10 @@ class Result:
         else:
             lines = [f"{title}: a batch of shape {self.status.shape}"]
             lines += [f"{status.name}: {count}" for status, count in self._counts().items()]
-        return "\n  ".join(lines)
+        return "\n  ".join(lines + self._extent())
+
+    def _extent(self) -> list[str]:
+        return []
 
 
 @jax.tree_util.register_dataclass
@@ -160,6 +163,11 @@ class Fit(Result):
 
     def _shown(self) -> tuple[str, ...]:
         return "x", "stderr", "fun", "dof", "active_bounds", "optimality", "nit", "nfev"
+
+    def _extent(self) -> list[str]:
+        count, shape = np.size(self.status), np.shape(self.residual)[np.ndim(self.status) :]
+        points = " × ".join(map(str, shape)) + " points" if shape else "1 point"
+        return [f"{count} fit{'s' * (count != 1)} of {points}"]
 
 
 def _kind_of_conflict(rows: Any, bounds: Any) -> str:

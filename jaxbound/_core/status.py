@@ -23,6 +23,7 @@ class Status(IntEnum):
     BAD_GRADIENT = 8
     INVALID_INPUT = 9
     STOPPED = 10
+    SKIPPED = 11
 
 
 MESSAGES = {
@@ -58,6 +59,7 @@ MESSAGES = {
         "is not positive, a negative count, or a mask that leaves no point."
     ),
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
+    Status.SKIPPED: "The curve was not fitted, since where= leaves it out.",
 }
 
 

@@ -14,9 +14,15 @@ from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
 from jaxbound._core.stencil import Spacing, Stencil
 from jaxbound._core.varying import is_inside_shard_map, unit_vectors, vary, varying_axes
+from jaxbound._evaluate.integers import without_wrapping
+from jaxbound._evaluate.limits import with_limits
 
 # Samples and tangents go through the function this many at a time, which bounds the memory.
 _CHUNK = 32
+_UNTRACEABLE = (
+    "JAX cannot trace the function. Write it with jax.numpy in place of NumPy and math, and with "
+    "jnp.where in place of if; or wrap it in jaxbound.black_box, which is far slower."
+)
 
 
 class Outputs(NamedTuple):
@@ -53,16 +59,22 @@ class Function:
         try:
             program, constants = trace(traceable, x)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            error.add_note("Write the function with jax.numpy, or wrap it in jaxbound.black_box.")
+            error.args = (f"{_UNTRACEABLE}\n{error}",)
             raise
+        program, constants = without_wrapping(program, constants, x)
         only_mode = mode or _only_mode(program, constants, x)
         output = program.output[0]
         is_tall = output.shape != () and x.size <= 2 * output.size
         mode = only_mode or ("jvp" if is_tall else "vjp")
         # Inside `shard_map` the type of x is not settled yet, so the program cannot be reused.
-        traced = traceable if is_inside_shard_map() else partial(program, constants)
+        is_settled = not is_inside_shard_map()
+
+        def traced(x: Array) -> Any:
+            own = (program, constants) if is_settled else without_wrapping(*trace(traceable, x), x)
+            return with_limits(own[0])(own[1], x)
+
         autodiff = None if mode == "supplied" else partial(_by_autodiff, traced, mode)
-        if autodiff and traced is not traceable and _can_share(program):
+        if autodiff and is_settled and _can_share(program):
             general, literals = hoist_literals(program)
             key = fingerprint(general.jaxpr), jax.tree.structure(general.output)
             autodiff = partial(_shared_autodiff(Keyed(key, general), mode), literals + constants)
@@ -123,14 +135,15 @@ def _by_autodiff(call: Callable[[Array], Any], mode: str, x: Array) -> Outputs:
 @lru_cache(maxsize=64)
 def _shared_autodiff(program: Keyed[Program], mode: str) -> Callable[[list[Any], Array], Outputs]:
     """Differentiating is most of the cost of a repeated call, so functions of one form share it."""
-    return jax.jit(lambda constants, x: _by_autodiff(partial(program.value, constants), mode, x))
+    call = with_limits(program.value)
+    return jax.jit(lambda constants, x: _by_autodiff(partial(call, constants), mode, x))
 
 
 def _can_share(program: Program) -> bool:
     """A fingerprint sees neither the Python functions of a derivative's rules nor a mesh's use."""
     types: list[Any] = [variable.aval for variable in program.jaxpr.invars]
     return all(aval.sharding.mesh.empty for aval in types if hasattr(aval, "sharding")) and not any(
-        equation.primitive.name.startswith(("custom_", "jaxbound_"))
+        _has_rules(equation.primitive.name) or equation.primitive.name.startswith("jaxbound_")
         for equation in program.equations()
     )
 
@@ -149,13 +162,22 @@ def _as_tangent(chosen: Array, x: Array) -> Array:
 
 def _only_mode(program: Program, constants: list[Any], x: Any) -> str | None:
     """The mode of autodiff that the function allows, if it rules one out."""
-    primitives = {equation.primitive.name for equation in program.equations()}
-    if any(name.startswith("custom_vjp") for name in primitives):
-        return "vjp"
-    if "while" not in primitives:
+    names = {equation.primitive.name for equation in program.equations()}
+    # A trial costs as much as the derivative, so it is left out where it cannot fail.
+    if not any(name == "while" or _has_rules(name) for name in names - {"custom_jvp_call"}):
         return None
-    try:
-        jax.eval_shape(jax.grad(lambda x: jnp.sum(program(constants, x)[0])), x)
-    except (NotImplementedError, TypeError, ValueError):
-        return "jvp"
+    for mode, other in ("jvp", "vjp"), ("vjp", "jvp"):
+        try:
+            jax.eval_shape(partial(_by_autodiff, lambda x: _summed(program(constants, x)), mode), x)
+        except (NotImplementedError, TypeError, ValueError):
+            return other
     return None
+
+
+def _summed(returned: Any) -> Any:
+    return jnp.sum(returned[0]), (None, None)
+
+
+def _has_rules(primitive: str) -> bool:
+    """Whether it may be differentiated by Python functions that come with each equation."""
+    return primitive.startswith(("custom_", "call_hi_primitive"))

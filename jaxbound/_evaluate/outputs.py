@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxbound._core.layout import Layout, is_vector, join
-from jaxbound._core.options import as_real
+from jaxbound._core.options import as_array, as_real, in_parts
 
 
 class Extras(NamedTuple):
@@ -80,11 +82,14 @@ class Convention:
         return output, (aux, self.columns(supplied, output.shape))
 
     def output(self, returned: Any) -> Any:
-        """An array keeps its shape; any other pytree is ravelled."""
+        """An array keeps its shape, or `in_parts` gains an axis. Any other pytree is ravelled."""
         if self.is_scalar:
             return self._scalar(returned)
         leaves = jax.tree.leaves(returned, is_leaf=is_vector)
-        arrays = [as_real(f"the output of {self.name}", leaf, self.layout.dtype) for leaf in leaves]
+        name = f"the output of {self.name}"
+        arrays = [
+            as_real(name, in_parts(as_array(name, leaf)), self.layout.dtype) for leaf in leaves
+        ]
         if not any(array.size for array in arrays):
             raise ValueError(f"{self.name} returned no values, so there is nothing to fit")
         return arrays[0] if len(arrays) == 1 else join(arrays)
@@ -93,6 +98,8 @@ class Convention:
         """The transposed Jacobian, from a plain matrix or what `jax.jacobian` would return."""
         layout, rows = self.layout, math.prod(shape)
         name = "the supplied gradient" if self.is_scalar else "the supplied Jacobian"
+        if not self.is_scalar and shape[-1:] == (2,):
+            supplied = _with_complex_rows_in_parts(supplied, shape, layout.size)
         if not self.is_scalar and getattr(supplied, "shape", None) == (rows, layout.size):
             return as_real(name, supplied, layout.dtype).T
         return layout.flatten(name, supplied, shape).reshape(rows, layout.size).T
@@ -110,6 +117,14 @@ class Convention:
                 "use least_squares if it is a vector of residuals"
             )
         return value
+
+
+def _with_complex_rows_in_parts(jacobian: Any, shape: tuple[int, ...], size: int) -> Any:
+    if getattr(jacobian, "shape", None) == (math.prod(shape) // 2, size) and np.iscomplexobj(
+        jacobian
+    ):
+        return in_parts(jacobian, axis=1).reshape(-1, size)
+    return jax.tree.map(partial(in_parts, axis=len(shape) - 1), jacobian)
 
 
 def _pair(name: str, returned: Any, setting: str, second: str) -> tuple[Any, Any]:

@@ -40,7 +40,11 @@ class Observations:
         values, sigma, used = jax.tree.map(
             lambda array: jnp.broadcast_to(array, shape).ravel(), (values, sigma, used)
         )
-        count = jnp.int32(values.size) if used is None else jnp.sum(used, dtype=jnp.int32)
+        counted = jnp.ones_like(values, bool) if used is None else used
+        if sigma is not None:  # An infinite one leaves its point out.
+            counted &= sigma != jnp.inf
+            values = jnp.where(sigma == jnp.inf, 0, values)
+        count = jnp.sum(counted, dtype=jnp.int32)
         standardised = (
             jnp.sqrt(values) if are_counts else values if sigma is None else values / sigma
         )

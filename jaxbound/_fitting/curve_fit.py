@@ -16,8 +16,9 @@ from jaxbound._api.setup import Callback, Setup, present_result
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Method
-from jaxbound._core.options import as_array
+from jaxbound._core.options import as_array, in_parts
 from jaxbound._core.result import Fit, Result
+from jaxbound._core.status import Status, status_of
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.losses import LOSSES
@@ -45,6 +46,7 @@ def curve_fit(
     sigma: Any = None,
     absolute_sigma: bool = False,
     mask: Any = None,
+    where: Any = None,
     lower: Any = None,
     upper: Any = None,
     constraints: Any = None,
@@ -70,12 +72,14 @@ def curve_fit(
         model: Returns the prediction for one curve.
         xdata: Any pytree, handed to `model`. Integers stay integers.
         ydata: The observations. Axes in front of the model's output shape are batch axes, so
-            one call fits a whole image.
+            one call fits a whole image. They are complex if the model is.
         p0: The start, shared by a batch. For a start or bounds for each curve, use `jax.vmap`.
         sigma: The standard deviation of each observation; it broadcasts against `ydata`.
         absolute_sigma: Whether `sigma` is in the data's units. If not, only its ratios matter,
             and the covariance is scaled by the misfit.
         mask: `True` for the points to use; the others may hold NaN. It broadcasts like `sigma`.
+        where: `True` for the curves of a batch to fit. The others are never evaluated, and get NaN
+            and the status `SKIPPED`.
         loss: As for `least_squares`, or `"poisson"` for the maximum-likelihood fit of counts.
         jac: As for `least_squares`; a function `jac(xdata, params)` differentiates the model.
 
@@ -110,25 +114,25 @@ def curve_fit(
         (convert_xdata(xdata, dtype),),
         has_aux=has_aux,
         arrange=lambda params, xdata: (xdata, params),
-        likely_shape=lambda: as_array("ydata", ydata).shape,
+        likely_shape=lambda: in_parts(as_array("ydata", ydata)).shape,
     )
     require_room_for_jacobian(setup, function)
     counts = loss == "poisson"
-    batch, ydata, sigma, mask = check_curves(
-        function.shape, dtype, counts, xdata, ydata, sigma, mask
+    batch, *arrays, is_complex = check_curves(
+        function.shape, dtype, counts, xdata, ydata, sigma, mask, where
     )
     if batch:  # Each program that reads a NumPy array would copy it again.
-        ydata, sigma, mask = jax.tree.map(jnp.asarray, (ydata, sigma, mask))
+        arrays = jax.tree.map(jnp.asarray, arrays)
     absolute = bool(absolute_sigma) or counts
 
-    def fit_one(ydata: Any, sigma: Any, mask: Any, warm_start: Result | None) -> Fit:
+    def fit_one(ydata: Any, sigma: Any, mask: Any, where: Any, warm_start: Result | None) -> Fit:
         observe = partial(_observe, function.shape, counts)
-        data, valid = each_problem(observe, ydata, sigma, mask, scale)
+        data, valid = each_problem(observe, ydata, sigma, mask, where, scale)
         objective = ResidualObjective(function, loss, scale, data)
 
         def fit(setup: Setup) -> Fit:
-            shown = partial(_present_fit, layout, setup.task.method.name, absolute)
-            present = partial(each_problem, shown)
+            shown = partial(_present_fit, layout, setup.task.method.name, absolute, is_complex)
+            present = partial(each_problem, shown, where)
             return setup.solve(objective, valid_data=valid, present=present, with_information=True)
 
         ready = setup if warm_start is None else check(warm_start=warm_start)
@@ -140,9 +144,12 @@ def curve_fit(
         result = ready.with_task(max_evals=budget).solve(objective, valid_data=valid)
         measuring = check(**_ONE_JACOBIAN).with_task(x0=layout.flatten("x", result.x))
         measured = fit(replace(measuring, box=setup.box))
-        return replace(measured, **_fields(replace(result, nfev=result.nfev + measured.nfev)))
+        result = replace(
+            result, nfev=result.nfev + measured.nfev, status=_status(where, result.status)
+        )
+        return replace(measured, **_fields(result))
 
-    return _map_batch(fit_one, batch, len(function.shape), [ydata, sigma, mask], warm_start)
+    return _map_batch(fit_one, batch, len(function.shape), arrays, warm_start)
 
 
 def _map_batch(
@@ -166,20 +173,31 @@ def _map_batch(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _observe(
-    shape: tuple[int, ...], counts: bool, ydata: Any, sigma: Any, mask: Any, scale: Any
+    shape: tuple[int, ...], counts: bool, ydata: Any, sigma: Any, mask: Any, where: Any, scale: Any
 ) -> tuple[Observations, Any]:
     """One curve's data, and whether they can be fitted."""
     data = Observations.flatten(shape, counts, ydata, sigma, mask)
-    return data, data.are_valid(counts) & (scale > 0)
+    valid = data.are_valid(counts) & (scale > 0)
+    return data, valid if where is None else valid & jnp.all(where)
+
+
+def _status(where: Any, status: Any) -> Any:
+    """A curve that is left out ends before its first evaluation, as invalid input does."""
+    return (
+        status if where is None else status_of((jnp.all(where), status), otherwise=Status.SKIPPED)
+    )
 
 
 def _fields(result: Result) -> dict[str, Any]:
     return {field.name: getattr(result, field.name) for field in fields(result)}
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _present_fit(layout: Layout, method: str, absolute: bool, outcome: Outcome) -> Fit:
-    information = outcome.information
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _present_fit(
+    layout: Layout, method: str, absolute: bool, is_complex: bool, where: Any, outcome: Outcome
+) -> Fit:
+    outcome = replace(outcome, status=_status(where, outcome.status))
+    information, residual = outcome.information, outcome.extras.residual
     assert information is not None
     dof = outcome.extras.points - information.rank
     misfit = 2 * outcome.value / jnp.maximum(dof, 1).astype(layout.dtype)
@@ -192,7 +210,7 @@ def _present_fit(layout: Layout, method: str, absolute: bool, outcome: Outcome) 
     cov = jnp.where(known[:, None] & known[None], cov, jnp.inf)
     return Fit(
         **_fields(present_result(layout, method, outcome)),
-        residual=outcome.extras.residual,
+        residual=jax.lax.complex(residual[..., 0], residual[..., 1]) if is_complex else residual,
         dof=dof,
         cov=jnp.where(meaningful[:, None] & meaningful[None], cov, jnp.nan),
         stderr=layout.unflatten(jnp.where(meaningful, jnp.where(known, stderr, jnp.inf), jnp.nan)),

@@ -9,16 +9,27 @@ import numpy as np
 from jaxbound._api.arguments import require_range
 from jaxbound._api.rounding import warn_of_coordinates, warn_of_curves
 from jaxbound._core.layout import is_vector, subscript
-from jaxbound._core.options import as_array, as_real, is_traced
+from jaxbound._core.options import TIMES, as_array, as_real, in_parts, is_traced
+from jaxbound._fitting.ambiguity import question_mask, question_sigma
+
+# The leaves of `xdata`, beside arrays, that are converted or refused.
+_CONVERTED = float, range, *TIMES
 
 
 class Curves(NamedTuple):
-    """The observations of `curve_fit`. Each array broadcasts to `batch` + the output's shape."""
+    """The observations of `curve_fit`. Each array broadcasts to `batch` + the output's shape.
+
+    Attributes:
+        where: The curves to fit. Its axes of length 1 in place of the output's make it do so too.
+        is_complex: Whether the last axis holds real and imaginary parts.
+    """
 
     batch: tuple[int, ...]
     ydata: Any
     sigma: Any
     mask: Any
+    where: Any
+    is_complex: bool
 
 
 def convert_xdata(xdata: Any, dtype: np.dtype[Any]) -> Any:
@@ -26,7 +37,7 @@ def convert_xdata(xdata: Any, dtype: np.dtype[Any]) -> Any:
 
     def convert(path: Any, leaf: Any) -> Any:
         name = "xdata" + jax.tree_util.keystr(path)
-        if not (_is_table(leaf) or hasattr(leaf, "__array__") or isinstance(leaf, float | range)):
+        if not (_is_table(leaf) or hasattr(leaf, "__array__") or isinstance(leaf, _CONVERTED)):
             return leaf
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
@@ -55,6 +66,7 @@ def check_curves(
     ydata: Any,
     sigma: Any,
     mask: Any,
+    where: Any,
 ) -> Curves:
     """Check the data, as the user gave them, against the shape of the model's `output`."""
     if are_counts and sigma is not None:
@@ -63,27 +75,75 @@ def check_curves(
         )
     (ydata, no_ydata), (sigma, no_sigma), (mask, no_mask) = map(_unmask, (ydata, sigma, mask))
     given = as_array("ydata", ydata)
-    ydata = _on_its_device("ydata", given, dtype)
-    sigma = None if sigma is None else _on_its_device("sigma", sigma, dtype)
-    mask = None if mask is None else as_array("mask", mask)
-    if mask is not None and mask.dtype != bool:
-        raise TypeError(f"mask must be True for the points to use, but holds {mask.dtype}")
+    is_complex = given.dtype.kind == "c"
+    output = _shape_of_points(output, given, are_counts)
+    ydata = _on_its_device("ydata", given, dtype, is_complex)
+    sigma = None if sigma is None else _on_its_device("sigma", sigma, dtype, is_complex)
+    mask = _flags("mask", mask, "points to use")
     _require_output_shape(ydata.shape, output, xdata)
+    question_mask(mask, ydata.shape, output)
     batch = _batch_shape(output, ydata.shape, sigma=sigma, mask=mask)
+    where = _chosen_curves(where, batch, len(output))
     for missing in (no_ydata, no_sigma, no_mask, *_missing_points(xdata, output)):
         if missing is not None:
             mask = ~missing if mask is None else _both(mask, ~missing)
 
-    if isinstance(given, np.ndarray) and not is_traced(mask):
-        warn_of_curves("ydata", given, True if mask is None else mask, len(output), dtype)
+    if isinstance(given, np.ndarray) and not is_traced((mask, where)):
+        used = [np.asarray(flags) for flags in (mask, where) if flags is not None]
+        warn_of_curves("ydata", given.real, used, len(output), dtype)
     # In a batch, a bad entry gives its own curve a status and leaves the others alone.
-    if are_counts and not batch:
+    if are_counts and not batch and where is None:
         _refuse_entries("ydata", ydata, np.less, mask, "must not be negative for loss='poisson'")
     if sigma is not None:
-        _refuse_covariance(sigma, ydata.shape, output)
-        if sigma.ndim <= len(output):
-            _refuse_entries("sigma", sigma, np.less_equal, mask, "must be positive")
-    return Curves(batch, ydata, sigma, mask)
+        question_sigma(sigma, ydata.shape, output)
+        if sigma.ndim <= len(output) and (batch or where is None):
+            _refuse_entries("sigma", sigma.real, np.less_equal, mask, "must be positive")
+    if is_complex:
+        ydata, sigma, mask, where = map(_with_axis_of_parts, (ydata, sigma, mask, where))
+    return Curves(batch, ydata, sigma, mask, where, is_complex)
+
+
+def _shape_of_points(output: tuple[int, ...], ydata: Any, are_counts: bool) -> tuple[int, ...]:
+    """The shape of the model's output, less the axis that a complex one has for its parts."""
+    if ydata.dtype.kind != "c":
+        return output
+    if are_counts:
+        raise TypeError("ydata must be real counts for loss='poisson', but is complex")
+    if len(output) < 2 or output[-1] != 2:
+        raise TypeError(
+            "ydata is complex, but the model returns real numbers; fit ydata.real or abs(ydata)"
+        )
+    return output[:-1]
+
+
+def _with_axis_of_parts(array: Any) -> Any:
+    if array is None:
+        return None
+    return in_parts(array) if array.dtype.kind == "c" else array[..., None]
+
+
+def _flags(name: str, flags: Any, meaning: str) -> Any:
+    flags = None if flags is None else as_array(name, flags)
+    if flags is not None and flags.dtype != bool:
+        raise TypeError(f"{name} must be True for the {meaning}, but holds {flags.dtype}")
+    return flags
+
+
+def _chosen_curves(where: Any, batch: tuple[int, ...], rank: int) -> Any:
+    where = _flags(
+        "where",
+        np.ma.filled(where, False) if np.ma.isMaskedArray(where) else where,
+        "curves to fit",
+    )
+    if where is None:
+        return None
+    pairs = zip(reversed(where.shape), reversed(batch), strict=False)
+    if where.ndim not in (0, len(batch)) or any(own not in (1, whole) for own, whole in pairs):
+        raise ValueError(
+            f"where has shape {where.shape}, but must have an entry for each curve, of which there "
+            f"are {batch}; to leave points out, use mask="
+        )
+    return where.reshape(where.shape + (1,) * rank)
 
 
 def _is_table(node: Any) -> bool:
@@ -128,8 +188,11 @@ def _both(one: Any, other: Any) -> Any:
     return xp.logical_and(*xp.broadcast_arrays(one, other))
 
 
-def _on_its_device(name: str, data: Any, dtype: np.dtype[Any]) -> Any:
+def _on_its_device(name: str, data: Any, dtype: np.dtype[Any], may_be_complex: bool) -> Any:
     """`as_real`, except that a JAX array, which may be large or sharded, stays where it is."""
+    data = as_array(name, data)
+    if may_be_complex and data.dtype.kind == "c":
+        return data.astype(np.result_type(dtype, np.complex64))
     if isinstance(data, jax.Array) and data.dtype.kind in "biuf":
         return data.astype(dtype)
     return as_real(name, data, dtype)
@@ -138,6 +201,11 @@ def _on_its_device(name: str, data: Any, dtype: np.dtype[Any]) -> Any:
 def _require_output_shape(observed: tuple[int, ...], output: tuple[int, ...], xdata: Any) -> None:
     leading = len(observed) - len(output)
     if leading < 0 or observed[leading:] != output:
+        if len(output) > 1 and (*observed, 2)[-len(output) :] == output:
+            raise TypeError(
+                f"ydata of shape {observed} is real, but the model returns complex numbers or "
+                "pairs; pass complex ydata, or return the real part or the modulus"
+            )
         raise ValueError(
             f"ydata has shape {observed}, which must end with the model's output shape {output}; "
             "batch axes come first"
@@ -170,24 +238,13 @@ def _batch_shape(
             or joint[len(joint) - len(output) :] != output
             or not (whole or joint == shape)
         ):
+            is_of_curves = name == "mask" and array.shape == observed[: -len(output) or None]
             raise ValueError(
                 f"{name} has shape {array.shape}, which does not fit ydata's {observed}"
+                + "; to choose curves, use where=" * is_of_curves
             )
         shape = joint
     return shape[: len(shape) - len(output)]
-
-
-def _refuse_covariance(sigma: Any, observed: tuple[int, ...], output: tuple[int, ...]) -> None:
-    """SciPy takes a square sigma as the data's covariance. Here it would make a batch."""
-    if is_traced(sigma) or len(output) != 1 or observed != output or sigma.shape != output * 2:
-        return
-    sigma = np.asarray(sigma)
-    if np.allclose(sigma, sigma.T, atol=0) and np.any(sigma != sigma[0]):
-        raise ValueError(
-            f"sigma has shape {sigma.shape} and looks like a covariance matrix, but must hold "
-            "standard deviations; for correlated errors, whiten the model and ydata with its "
-            "Cholesky factor"
-        )
 
 
 def _refuse_entries(name: str, array: Any, compare: np.ufunc, mask: Any, rule: str) -> None:

@@ -106,9 +106,9 @@ def test_unsuitable_warm_starts(result):
 def test_statuses_keep_their_numbers():
     names = (
         "CONVERGED RUNNING MAX_ITER MAX_EVALS STALLED UNBOUNDED INFEASIBLE NON_FINITE "
-        "BAD_GRADIENT INVALID_INPUT STOPPED"
+        "BAD_GRADIENT INVALID_INPUT STOPPED SKIPPED"
     )
-    assert [jb.Status[name] for name in names.split()] == list(range(11))
+    assert [jb.Status[name] for name in names.split()] == list(range(12))
 
 
 def test_each_status_has_its_own_message(result):

@@ -105,7 +105,9 @@ def test_masked_arrays_are_honoured(masked, with_gaps):
 @pytest.mark.parametrize("axis", [0, 1])
 def test_one_masked_coordinate_masks_its_point(axis):
     xdata = np.ma.stack([DECAY_TIMES, hidden(DECAY_TIMES)], axis)
-    assert_array_equal(check_curves((12,), SINGLE, False, xdata, COUNTS, None, None).mask, ~GAPS)
+    assert_array_equal(
+        check_curves((12,), SINGLE, False, xdata, COUNTS, None, None, None).mask, ~GAPS
+    )
 
 
 def test_xdata_keeps_its_structure_and_integers():
@@ -182,7 +184,7 @@ def test_ordinary_coordinates_do_not_warn(xdata):
 
 def test_only_the_points_in_use_decide_whether_ydata_is_spoiled():
     def check(ydata, mask):
-        return check_curves((12,), SINGLE, False, None, ydata, None, mask)
+        return check_curves((12,), SINGLE, False, None, ydata, None, mask, None)
 
     with pytest.warns(UserWarning, match="ydata loses digits"):
         check(np.where(GAPS, 0, 1e9 + decay_counts(100)), ~GAPS)
@@ -237,8 +239,8 @@ def test_no_point_left():
         ({"sigma": SIGMA - 1, "mask": np.ones((2, 12), bool)}, ValueError, r"sigma\[0\] must"),
         ({"loss": "poisson"}, ValueError, "sigma cannot be used"),
         ({"loss": "poisson", "sigma": None, "ydata": -COUNTS}, ValueError, r"ydata\[0\] must not"),
-        ({"ydata": COUNTS + 1j}, TypeError, "ydata must be real.*imaginary"),
-        ({"model": lambda t, p: 1j * decay(t, p)}, TypeError, "model must be real.*imaginary"),
+        ({"ydata": COUNTS + 1j}, TypeError, "ydata is complex, but the model"),
+        ({"model": lambda t, p: 1j * decay(t, p)}, TypeError, "model returns complex"),
         ({"model": lambda t, p: p[0]}, ValueError, "the model returns a scalar"),
         ({"ydata": [[1.0, 2.0], [3.0]]}, TypeError, "ydata must be a rectangular array"),
         ({"ydata": pd.Series(list("123"))}, TypeError, "ydata must be real numbers"),
