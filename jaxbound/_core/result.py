@@ -1,13 +1,13 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxbound._core.records import record, static
+from jaxbound._core.records import record
 from jaxbound._core.status import CAUSES, MESSAGES, NO_EFFECT, STALL_CAUSE, Cause, Status
 
 
@@ -66,7 +66,7 @@ class Result:
     constraint_multipliers: Array
     history: History | None
     details: dict[str, Array]
-    method: str = static()
+    method: str = field(metadata={"static": True})
 
     @property
     def success(self) -> Array:

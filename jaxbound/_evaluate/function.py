@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
@@ -77,7 +78,9 @@ class Function:
         if autodiff and is_settled and _can_share(program):
             general, literals = hoist_literals(program)
             key = fingerprint(general.jaxpr), jax.tree.structure(general.output)
-            autodiff = partial(_shared_autodiff(Keyed(key, general), mode), literals + constants)
+            zeros = tuple(bool(np.all(literal == 0)) for literal in literals)
+            shared = _shared_autodiff(Keyed(key, general), mode, zeros)
+            autodiff = partial(shared, literals + constants)
         return Function(traced, output.shape, only_mode in (None, "vjp"), autodiff)
 
     def value(self, request: Request) -> Outputs:
@@ -133,9 +136,11 @@ def _by_autodiff(call: Callable[[Array], Any], mode: str, x: Array) -> Outputs:
 
 
 @lru_cache(maxsize=64)
-def _shared_autodiff(program: Keyed[Program], mode: str) -> Callable[[list[Any], Array], Outputs]:
+def _shared_autodiff(
+    program: Keyed[Program], mode: str, zeros: tuple[bool, ...]
+) -> Callable[[list[Any], Array], Outputs]:
     """Differentiating is most of the cost of a repeated call, so functions of one form share it."""
-    call = with_limits(program.value)
+    call = with_limits(program.value, zeros)
     return jax.jit(lambda constants, x: _by_autodiff(partial(call, constants), mode, x))
 
 

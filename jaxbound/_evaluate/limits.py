@@ -4,6 +4,8 @@ In (x / a)**b at x = 0, or 1 / (1 + exp(u)) where exp overflows, an intermediate
 it is 0 or infinite, and stays so when the variables move. The operation that it enters gets a gate
 on each side, which passes the value and stops the derivative. That holds in any mode and order.
 
+A value that is NaN, in the branch of a `where` that is not taken, is gated likewise.
+
 A pole of the variables themselves, as of log w at w = 0, pins nothing. There 0 × ∞ may be any
 number, and stays NaN. Only operations that could meet a pinned value get gates, so that most
 functions get none.
@@ -14,12 +16,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from functools import reduce
+from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbound._core.options import is_traced
 from jaxbound._core.program import Program
 from jaxbound._evaluate.steps import REARRANGING, Node, Step, Steps, holds
 
@@ -28,10 +32,13 @@ _OVERFLOWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}
 _LEVELLING = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan", "erf", "erfc"}
 # These are finite at zero, where their slope is not.
 _STEEP = {"sqrt", "cbrt", "pow"}
-_LINEAR = {"add", "sub", "neg", "abs", "convert_element_type"}
+# These are NaN outside their domains.
+_PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh"}
+_INDEXING = {"slice", "dynamic_slice", "gather", "squeeze", "unstack"}
+_LINEAR = {"reduce_sum", "add", "sub", "neg", "abs", "convert_element_type"}
 _CHOOSING = {"max", "min", "select_n"}
 _NONLINEAR = {"mul", "div", "integer_pow", "square", "log", "log1p", "sin", "cos", "tan"}
-_NONLINEAR |= _OVERFLOWING | _LEVELLING | _STEEP
+_NONLINEAR |= _OVERFLOWING | _LEVELLING | _STEEP | _PARTIAL
 _FOLLOWED = _NONLINEAR | _LINEAR | _CHOOSING | REARRANGING
 # A value beyond this power of the largest float counts as overflown, since its derivatives may be.
 _VAST = 0.75
@@ -45,9 +52,17 @@ class _Fate(IntEnum):
     OVERFLOWS_AND_LEVELS_OFF = 2  # As in a logistic curve, whose data may be logarithms of zero.
 
 
-def with_limits(program: Program) -> Callable[[Sequence[Any], Any], Any]:
-    """The same function of its constants and x, with derivatives that are 0 where it is pinned."""
-    analysis = _Analysis(Steps(program))
+def with_limits(
+    program: Program, zeros: Sequence[bool] = ()
+) -> Callable[[Sequence[Any], Any], Any]:
+    """The same function of its constants and x, with derivatives that are 0 where it is pinned.
+
+    `zeros` marks those of the first constants that stand for a literal zero.
+    """
+    steps = Steps(program)
+    for node in compress(steps.inputs, zeros):
+        node.constant = 0
+    analysis = _Analysis(steps)
     if not analysis.gated:
         return program
     return lambda constants, x: analysis.steps.run([*constants, x], _Gates(analysis).take)
@@ -58,30 +73,37 @@ class _Analysis:
 
     Attributes:
         varying: Those that depend on x. The others are data.
-        pinnable: Those with entries that may be constant. Data count only if they are no scalars.
+        pinnable: Those with entries that may be constant.
+        infinite: Those that may be infinite or NaN, and yet leave the result finite.
         gated: The results of the steps that need gates.
     """
 
     def __init__(self, steps: Steps) -> None:
-        self.steps, fates = steps, _fates(steps.steps)
+        self.steps, self._fates = steps, _fates(steps.steps)
+        self._droppable = _droppable(steps.steps)
         self.varying = {steps.inputs[-1]}
         self.pinnable, self.infinite, self.gated = set[Node](), set[Node](), set[Node]()
         for step in steps.steps:
             for node in step.inputs:
-                if node not in self.varying and holds(node, np.floating) and node.aval.size > 1:
+                if node not in self.varying and (node in self.pinnable or _may_be_zero(node)):
                     self.pinnable.add(node)
-                    if fates[node] is _Fate.OVERFLOWS_AND_LEVELS_OFF:
+                    if self._fates[node] is _Fate.OVERFLOWS_AND_LEVELS_OFF:
                         self.infinite.add(node)
             if not self.varying.isdisjoint(step.inputs):
                 self.varying.update(node for node in step.outputs if holds(node, np.inexact))
-            if step.name in _FOLLOWED and holds(step.outputs[0], np.floating):
-                self._follow(step, fates[step.outputs[0]])
+            elif step.name in _INDEXING and step.inputs[0] in self.pinnable:
+                self.pinnable.update(step.outputs)
+            if step.name in _FOLLOWED and holds(step.outputs[0], np.inexact):
+                self._follow(step)
 
-    def _follow(self, step: Step, fate: _Fate) -> None:
+    def _follow(self, step: Step) -> None:
         name, inputs, (result,) = step.name, step.inputs, step.outputs
         is_fed = not self.infinite.isdisjoint(inputs)
         overflows = name in _OVERFLOWING and result in self.varying
-        if fate and (is_fed or overflows or _pole(step) in self.pinnable):
+        is_undefined = name in _PARTIAL and result in self._droppable
+        if self._fates[result] and (
+            is_fed or overflows or is_undefined or _pole(step) in self.pinnable
+        ):
             self.infinite.add(result)
         if result not in self.varying:
             return
@@ -95,6 +117,22 @@ class _Analysis:
             self.gated.add(result)
 
 
+def _may_be_zero(data: Node) -> bool:
+    """Of single numbers only a literal zero counts, or every division by one would need gates."""
+    if not holds(data, np.inexact):
+        return False
+    return data.aval.size > 1 or (not is_traced(data.constant) and bool(data.constant == 0))
+
+
+def _droppable(steps: list[Step]) -> set[Node]:
+    """What goes on into a branch of a `where`."""
+    found: set[Node] = set()
+    for step in reversed(steps):
+        if step.name == "select_n" or not found.isdisjoint(step.outputs):
+            found.update(node for node in step.inputs if holds(node, np.inexact))
+    return found
+
+
 def _fates(steps: list[Step]) -> dict[Node, _Fate]:
     fates: dict[Node, _Fate] = defaultdict(lambda: _Fate.STAYS)
     for step in reversed(steps):
@@ -102,7 +140,7 @@ def _fates(steps: list[Step]) -> dict[Node, _Fate]:
         if fate and step.name in _OVERFLOWING:
             fate = _Fate.OVERFLOWS_AND_LEVELS_OFF
         for node in step.inputs:
-            levels_off = step.name in _LEVELLING or node is _divisor(step)
+            levels_off = step.name in _LEVELLING | _CHOOSING or node is _divisor(step)
             fates[node] = max(fates[node], fate, _Fate(levels_off))
     return fates
 
@@ -138,6 +176,7 @@ class _Gates:
         largest = float(jnp.finfo(results[0].dtype).max)
         causes = [jnp.abs(results[0]) > largest**_VAST, *map(jnp.isinf, values)]
         is_closed = pinned & _any([*causes, values[0] == 0] if step.name in _STEEP else causes)
+        is_closed |= jnp.isnan(results[0])
         gated = [
             _stopped(is_closed, value) if node in analysis.varying else value
             for node, value in zip(step.inputs, values, strict=True)
@@ -150,8 +189,12 @@ class _Gates:
     def _pinned_after(self, step: Step, values: list[Any], result: Any) -> Any:
         analysis, name = self._analysis, step.name
         masks = [self._pinned.get(node, node not in analysis.varying) for node in step.inputs]
+        if masks[0] is False and (name in REARRANGING or name == "reduce_sum"):
+            return jnp.zeros(result.shape, bool)
         if name in REARRANGING:
             return step.on_companions(masks[0]) if name != "pvary" else masks[0]
+        if name == "reduce_sum":
+            return jnp.all(masks[0], step.equation.params["axes"])
         if name == "select_n":
             return lax.select_n(values[0], *(jnp.broadcast_to(m, result.shape) for m in masks[1:]))
         found = [reduce(operator.and_, masks)]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxbound as jb
 from jaxbound._core.program import trace
+from jaxbound._evaluate.integers import without_wrapping
 from jaxbound._evaluate.limits import with_limits
 
 DOSES, WIDE = np.append(0, np.logspace(-2, 2, 15)), np.linspace(0, 2000, 401)
@@ -34,6 +35,23 @@ MODELS = {
     "stretched decay": (lambda x, p, xp: xp.exp(-((x / p[0]) ** p[1])), DOSES, [2, 0.6]),
     "Chapman-Richards": (lambda x, p, xp: (1 - xp.exp(-p[0] * x)) ** p[1], DOSES, [0.3, 0.6]),
     "onset": (lambda x, p, xp: xp.maximum(x - p[0], 0) ** p[1], DOSES, [0.7, 0.6]),
+    "onset by where": (
+        lambda x, p, xp: xp.where(x > p[0], p[1] * (x - p[0]) ** p[2], 0),
+        DOSES,
+        [0.7, 2, 0.6],
+    ),
+    "sinc": (lambda x, p, xp: xp.where(x == 0, 1, xp.sin(p[0] * x) / (p[0] * x)), DOSES, [0.3]),
+    "radius": (
+        lambda x, p, xp: xp.linalg.norm(x[None] / p[:, None], axis=0),
+        DOSES,
+        [2, 0.6],
+    ),
+    "Cole": (lambda x, p, xp: abs(1 / (1 + (1j * x * p[0]) ** p[1])), DOSES, [2, 0.6]),
+    "point by point": (
+        lambda x, p, xp: xp.stack([(one / p[0]) ** p[1] for one in [*x[:2], 0.0]]),
+        DOSES,
+        [2, 0.6],
+    ),
     "Arrhenius": (lambda x, p, xp: p[0] * xp.exp(-p[1] / x), DOSES, [2, 0.6]),
     "logistic": (lambda x, p, xp: p[0] / (1 + xp.exp(-p[1] * (x - p[2]))), WIDE, [1e6, 0.9, 1201]),
     "Fermi": (lambda x, p, xp: p[0] / (xp.exp((x - p[1]) / p[2]) + 1), WIDE, [10, 301, 2]),
@@ -140,6 +158,22 @@ def test_integers_that_would_wrap_round_come_out_right_and_indices_still_index()
         fit = jb.curve_fit(radiated, kelvin, y, [1e-8, 0])
     assert fit.success
     assert_allclose(fit.x, [5e-8, 2], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        lambda k, xp: k[:, None] ** xp.arange(3, 5)[None],
+        lambda k, xp: xp.vander(k, 5)[:, :2],
+        lambda k, xp: xp.stack([k**4 // 1000 + 1, k], 1),
+    ],
+)
+def test_integers_come_out_as_in_64_bits(terms):
+    kelvin = np.arange(300, 1000, 25)
+    with jax.enable_x64(False):
+        program = trace(lambda p: terms(jnp.asarray(kelvin, "int32"), jnp) @ p, jnp.ones(2))
+        program, constants = without_wrapping(*program, jnp.ones(2))
+        assert_allclose(program(constants, jnp.ones(2)), terms(kelvin, np).sum(1), rtol=1e-6)
 
 
 def test_integers_that_do_not_wrap_stay_exact():
