@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from traps import IS_THOROUGH
 
 import jaxbound as jb
 from jaxbound._api.methods import METHODS
@@ -69,7 +70,9 @@ def test_a_method_gives_the_same_on_both_engines(method, dtype):
     with jb.engine("kernel"):
         ours = fit(data, **options)
     with jb.engine("xla"):
-        theirs = fit(data, **options)
+        # The pool is the same for every method, and takes far longer to compile than the loop.
+        is_pooled = method == "lm" or IS_THOROUGH
+        theirs = fit(data, **options) if is_pooled else jax.lax.map(partial(fit, **options), data)
     assert_array_equal(ours.status, theirs.status)
     assert ours.success.sum() == 20
     close = partial(assert_allclose, atol=50 * np.finfo(dtype).eps ** 0.5)
