@@ -15,7 +15,7 @@ from jaxbound._core.method import Method
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.result import Result
 from jaxbound._evaluate.function import Function
-from jaxbound._evaluate.losses import LOSSES
+from jaxbound._evaluate.losses import LOSSES, from_rho
 from jaxbound._evaluate.residuals import ResidualObjective, forms_jacobian
 
 _LARGEST_JACOBIAN = 2**28
@@ -30,7 +30,7 @@ def least_squares(
     upper: Any = None,
     constraints: Any = None,
     jac: str | bool | Callable[..., Any] | None = None,
-    loss: str = "linear",
+    loss: str | Callable[[Any], Any] = "linear",
     loss_scale: ArrayLike = 1.0,
     method: str | Method[Any] | None = None,
     has_aux: bool = False,
@@ -55,6 +55,8 @@ def least_squares(
             if `residual` returns `(r, jacobian)`. A Jacobian is a matrix with a row for each
             residual, or what `jax.jacobian` would return.
         loss: `"linear"`, or to resist outliers `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`.
+            Or a function as in SciPy, written with `jax.numpy`: from the m values of
+            z = (r / loss_scale)², it gives ρ(z), ρ′(z) and ρ″(z) in shape (3, m).
         loss_scale: The size of residual beyond which a robust loss grows more slowly.
 
     Returns:
@@ -80,7 +82,12 @@ def least_squares(
         warm_start=warm_start,
     )
     setup = check(method=method)
-    scale = check_loss(loss, LOSSES, loss_scale, setup.layout.dtype)
+    dtype = setup.layout.dtype
+    terms: Any = loss
+    if callable(loss):
+        terms, scale = partial(from_rho, loss), _check_scale(loss_scale, dtype)
+    else:
+        scale = check_loss(loss, LOSSES, loss_scale, dtype)
     args = prepare_args(residual, args)
     setup, function = setup.adopt("residual", residual, args, has_aux=has_aux)
     is_free_to_choose = method is None and warm_start is None and setup.task.problem.rows is None
@@ -89,7 +96,7 @@ def least_squares(
     needs, is_differenced = setup.task.method.needs, setup.task.problem.is_differenced
     if forms_jacobian(function, needs, is_differenced):
         require_room_for_jacobian(setup, function)
-    return setup.solve(ResidualObjective(function, loss, scale), valid_data=scale > 0)
+    return setup.solve(ResidualObjective(function, terms, scale), valid_data=scale > 0)
 
 
 def has_room_for_jacobian(setup: Setup, function: Function) -> bool:
@@ -110,7 +117,11 @@ def check_loss(loss: Any, known: Collection[str], loss_scale: Any, dtype: np.dty
     if not isinstance(loss, str) or loss not in known:
         hint = "; 'poisson' needs the counts, so use curve_fit" if loss == "poisson" else ""
         raise ValueError(f"loss must be one of {', '.join(known)}, but is {loss!r}{hint}")
-    scale = positive("loss_scale", 1.0 if loss_scale is None else loss_scale, dtype)
+    scale = _check_scale(loss_scale, dtype)
     if loss in ("linear", "poisson") and not is_traced(scale) and scale != 1:
         raise ValueError(f"loss_scale has no effect on loss={loss!r}; choose a robust loss")
     return scale
+
+
+def _check_scale(loss_scale: Any, dtype: np.dtype[Any]) -> Any:
+    return positive("loss_scale", 1.0 if loss_scale is None else loss_scale, dtype)

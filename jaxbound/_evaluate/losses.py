@@ -1,8 +1,9 @@
 """How residuals add up to a cost."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,6 +54,28 @@ LOSSES: dict[str, Callable[[Array, Array], Terms]] = {
     "cauchy": _cauchy,
     "arctan": _arctan,
 }
+
+
+def from_rho(rho: Callable[[Array], Any], residual: Array, scale: Array) -> Terms:
+    """A loss in SciPy's form: `rho(z)` gives ρ, ρ′ and ρ″ at z = (residual / scale)²."""
+    z = (residual / scale) ** 2
+    try:
+        rows = jnp.asarray(rho(z), z.dtype)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note("Write loss with jax.numpy, or use jaxbound.scipy.least_squares.")
+        raise
+    value, first, second = require_three_rows(rows, z.size)
+    curvature = first + jnp.fmax(2 * z * second, 0)
+    return Terms(scale**2 * value / 2, first * residual, jnp.sqrt(jnp.maximum(curvature, 0)))
+
+
+def require_three_rows(rows: Any, count: int) -> Any:
+    if rows.shape != (3, count):
+        raise ValueError(
+            f"loss must return shape {(3, count)}: ρ(z), its first derivative and its second, at "
+            f"each residual's z; but it returned shape {rows.shape}"
+        )
+    return rows
 
 
 def poisson(mean: Array, counts: Array) -> Terms:
