@@ -11,7 +11,8 @@ from scipy.optimize import (
     OptimizeWarning,
 )
 
-from jaxbound._migrate.scipy_fitting import curve_fit, least_squares
+from jaxbound._migrate.scipy_curve_fit import curve_fit
+from jaxbound._migrate.scipy_least_squares import least_squares
 from jaxbound._migrate.scipy_minimize import minimize, solver
 
 __all__ = [

@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
+from scipy.optimize import OptimizeResult
 
 from jaxbound._api.methods import METHODS, as_method
 from jaxbound._api.minimize import minimize as native_minimize
@@ -14,32 +15,23 @@ from jaxbound._black_box.untraced import Floats, in_float64, on_host
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
-from jaxbound._core.status import Status
-from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, FORWARD_DIFFERENCE
+from jaxbound._evaluate.outputs import FORWARD_DIFFERENCE
 from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._migrate.foreign import as_scalar, as_vector, call_plainly, scalar_objective
-from jaxbound._migrate.scipy_limits import Block, pairs_to_box, to_blocks
-from jaxbound._migrate.scipy_options import observer, tightest, warn_of_unused
+from jaxbound._migrate.recent import Recent
+from jaxbound._migrate.scipy_limits import pairs_to_box, to_blocks
+from jaxbound._migrate.scipy_options import DIFFERENCES, observer, tightest, warn_of_unused, whole
+from jaxbound._migrate.scipy_report import TAKE_HESSIAN, describe, describe_progress
 
-DIFFERENCES = {"2-point": FORWARD_DIFFERENCE, "3-point": CENTRAL_DIFFERENCE}
 # `None` is our default for the problem.
 _COUNTERPARTS = {
     **dict.fromkeys(("nelder-mead", "powell", "cobyla", "cobyqa"), "bobyqa"),
-    **dict.fromkeys(("slsqp", "trust-constr", "newton-cg", "dogleg"), None),
-    **dict.fromkeys(("trust-ncg", "trust-krylov", "trust-exact"), None),
+    **dict.fromkeys(("slsqp", *TAKE_HESSIAN), None),
     "tnc": "l-bfgs-b",
     **{name: name for name in METHODS},
 }
 _STEP_TOLERANCES = "tol", "gtol", "xtol", "xatol", "xrtol", "final_tr_radius", "barrier_tol"
 _VALUE_TOLERANCES = "ftol", "fatol", "catol", "feasibility_tol"
-# SciPy numbers its exits anew for each method: success, a limit, infeasible, any other.
-_CODES = {
-    "slsqp": (0, 9, 4, 8),
-    "trust-constr": (1, 0, 4, 4),
-    "tnc": (1, 3, -1, 4),
-    "cobyqa": (0, 5, -1, -2),
-}
-_STOPPED_BY_CALLBACK = 99
 
 
 @in_float64
@@ -59,11 +51,17 @@ def minimize(
 ) -> OptimizeResult:
     """`scipy.optimize.minimize`, for bounds and linear constraints.
 
-    `method` is one of SciPy's names, which picks our nearest method, or one of our own. Without
-    `jac`, gradients come from autodiff if JAX can trace `fun`.
+    `method` is one of SciPy's names, which picks our nearest method, one of our own, or a
+    function that is handed the problem as SciPy would hand it. Without `jac`, gradients come from
+    autodiff if JAX can trace `fun`.
     """
     x0, options = as_vector("x0", x0), dict(options or {})
     args = args if isinstance(args, tuple) else (args,)
+    if callable(method) and not isinstance(method, type):
+        passed = {"hess": hess, "hessp": hessp, "bounds": bounds, "constraints": constraints}
+        options = options if tol is None else {"tol": tol, **options}
+        fun, jac = _apart(fun, args) if jac is True else (fun, jac if callable(jac) else None)
+        return method(fun, x0, args=args, jac=jac, **passed, callback=callback, **options)
     lower, upper = pairs_to_box(bounds, x0.size)
     start = np.clip(x0, lower, upper)
     blocks = to_blocks(constraints, start)
@@ -75,7 +73,8 @@ def minimize(
     objective = _objective(fun, jac, args, ours, None if blocks else start, x0.size)
 
     points = [x0] if options.pop("return_all", False) else None
-    watch = callback and observer(callback, _progress, takes_state=name == "trust-constr")
+    progress = partial(describe_progress, name=name)
+    watch = callback and observer(callback, progress, takes_state=name == "trust-constr")
 
     def observe(result: Result) -> bool:
         if points is not None:
@@ -97,7 +96,9 @@ def minimize(
     )
     if blocks:
         call_plainly(objective, result.x)
-    report = _report(result, name, blocks, has_bounds=bounds is not None)
+    report = describe(result, name, blocks, has_bounds=bounds is not None)
+    if isinstance(objective.get("grad"), str):
+        report.jac[lower == upper] = np.nan  # No difference fits between equal bounds.
     if points is not None:
         report.allvecs = points
     if is_verbose:
@@ -112,12 +113,21 @@ def solver(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: Any) ->
     return minimize(fun, x0, args, **arguments, options=keywords)
 
 
+def _apart(both: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The value and the gradient as two functions, which share one call."""
+    joined = Recent(lambda x: np.append(*both(x, *args)))
+    return (
+        lambda x, *_: joined(as_vector("x", x))[0],
+        lambda x, *_: joined(as_vector("x", x))[1:].copy(),
+    )
+
+
 def _choose(method: Any, options: dict[str, Any], has_rows: bool, has_bounds: bool) -> Any:
     """Where SciPy's method would ignore the bounds or the rows, ours honours them."""
     if method is None or isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise ValueError("a custom method cannot be used here; give it to SciPy's own minimize")
+        raise ValueError(f"method must be a name, a method of ours or a function, not {method!r}")
     if method.lower() not in _COUNTERPARTS:
         raise ValueError(f"Unknown solver {method}; choose from {', '.join(_COUNTERPARTS)}")
     name = _COUNTERPARTS[method.lower()]
@@ -162,70 +172,8 @@ def _limits(
     on_values = [options.pop(key, None) for key in _VALUE_TOLERANCES]
     max_iter, budgets = options.pop("maxiter", None), [options.pop("maxfun", None)]
     budgets.append(options.pop("maxfev", None))
-    max_evals = min((budget for budget in budgets if budget is not None), default=None)
+    max_iter = None if max_iter is None else whole(max_iter)
+    max_evals = min((max(whole(one), 1) for one in budgets if one is not None), default=None)
     if max_evals is not None and isinstance(objective.get("grad"), str):
         max_evals = max(max_evals, 1 + 2 * size)  # SciPy, too, finishes its first gradient.
     return {"tol": tightest(on_steps, on_values), "max_iter": max_iter, "max_evals": max_evals}
-
-
-def _progress(result: Result) -> OptimizeResult:
-    return OptimizeResult(
-        x=np.array(result.x),
-        fun=float(result.fun),
-        jac=np.array(result.grad),
-        nit=int(result.nit),
-        nfev=int(result.nfev),
-        njev=int(result.ngev),
-    )
-
-
-def _report(result: Result, name: str | None, blocks: list[Block], has_bounds: bool) -> Any:
-    status, report = Status(int(result.status)), _progress(result)
-    success, limit, infeasible, other = _CODES.get(
-        name or ("slsqp" if blocks else ""), (0, 1, 2, 2)
-    )
-    codes = {Status.CONVERGED: success, Status.MAX_ITER: limit, Status.MAX_EVALS: limit}
-    codes |= {Status.INFEASIBLE: infeasible, Status.STOPPED: _STOPPED_BY_CALLBACK}
-    report.update(status=codes.get(status, other), message=result.message)
-    report.success = status is Status.CONVERGED
-    if "inverse_hessian_factor" in result.details:
-        factor = np.asarray(result.details["inverse_hessian_factor"])
-        report.hess_inv = factor @ factor.T
-    elif "pairs" in result.details:
-        report.hess_inv = _limited_memory_inverse(
-            *(np.asarray(result.details[name]) for name in ("pairs", "pair_ranks", "scale"))
-        )
-    found = bool(np.isfinite(report.x).all())
-    for block in blocks if found else ():
-        block.require_linear_at(report.x)
-
-    counts = [np.atleast_2d(block.rows.A).shape[0] for block in blocks]
-    multipliers = np.array(result.constraint_multipliers)
-    report.maxcv = 0.0 if found else np.inf
-    if name == "trust-constr":
-        report.v = np.split(multipliers, np.cumsum(counts))[:-1]
-        report.v += [np.array(result.bound_multipliers)] * has_bounds
-        report.update(grad=report.jac, niter=report.nit, constr_violation=report.maxcv)
-        report.optimality = float(result.optimality)
-    elif blocks or name == "slsqp":
-        report.multipliers = _in_slsqp_order(multipliers, blocks, counts)
-    return report
-
-
-def _limited_memory_inverse(pairs: Floats, pair_ranks: Any, scale: Floats) -> Any:
-    oldest_first = [slot for slot in np.argsort(pair_ranks) if pair_ranks[slot] > 0]
-    changes, steps = pairs[:, oldest_first]
-    return LbfgsInvHessProduct(steps * scale, changes / scale)
-
-
-def _in_slsqp_order(multipliers: Floats, blocks: list[Block], counts: list[int]) -> Floats:
-    """The equalities first; then for each constraint its lower limits and its upper ones."""
-    equalities, inequalities = [np.zeros(0)], []
-    for block, part in zip(blocks, np.split(multipliers, np.cumsum(counts)), strict=False):
-        lower, upper = (
-            np.broadcast_to(v, part.shape) for v in (block.rows.lower, block.rows.upper)
-        )
-        equalities.append(-part[lower == upper])
-        inequalities.append(np.maximum(-part, 0)[(lower < upper) & np.isfinite(lower)])
-        inequalities.append(np.maximum(part, 0)[(lower < upper) & np.isfinite(upper)])
-    return np.concatenate(equalities + inequalities)

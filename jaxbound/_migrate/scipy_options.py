@@ -9,7 +9,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxbound._core.result import Result
+from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, FORWARD_DIFFERENCE
 
+DIFFERENCES = {"2-point": FORWARD_DIFFERENCE, "3-point": CENTRAL_DIFFERENCE}
 _DEFAULT_TOL = float(np.finfo(np.float64).eps) ** 0.5
 
 
@@ -18,6 +20,11 @@ def tightest(on_steps: Iterable[float | None], on_values: Iterable[float | None]
     asked = [tol for tol in on_steps if tol is not None]
     asked += [abs(tol) ** 0.5 for tol in on_values if tol is not None]
     return min(asked) if asked and min(asked) < _DEFAULT_TOL / 2 else None
+
+
+def whole(limit: float) -> float:
+    """SciPy goes on while a count is below its limit, which may be any number."""
+    return float(np.ceil(np.maximum(limit, 0)))
 
 
 def warn_of_unused(names: Iterable[str]) -> None:

@@ -62,6 +62,9 @@ def test_inverse_hessians():
     np.testing.assert_allclose(dense, exact, rtol=0.05)
     limited = ours.minimize(rosen, START, jac=rosen_der, method="L-BFGS-B").hess_inv
     np.testing.assert_allclose(limited.todense(), exact, rtol=0.2)
+    default = ours.minimize(rosen, START, jac=rosen_der, bounds=[(-5, 5)] * 2).hess_inv
+    np.testing.assert_allclose([default, default.todense()], [exact] * 2, rtol=0.05)
+    np.testing.assert_allclose(default.matvec([1, 0]), exact[0], rtol=0.05)
 
 
 def bowl(x):
@@ -115,6 +118,60 @@ def test_callbacks_and_limits():
         assert (found.success, found.status) == (expected.success, expected.status)
 
 
+def interrupt(intermediate_result):
+    raise StopIteration
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        {"method": "Nelder-Mead", "options": {"maxiter": 2.5}},
+        {"method": "Powell", "options": {"maxfev": 7}},
+        {"method": "COBYQA", "options": {"maxiter": 2}},
+        {"method": "COBYLA", "options": {"maxiter": 5}},
+        {"method": "trust-constr", "jac": rosen_der, "callback": interrupt},
+        {"method": "Newton-CG", "jac": rosen_der, "options": {"maxiter": -1}},
+        {"method": "BFGS", "jac": "2-point", "fun": lambda x: np.nan},
+    ],
+)
+def test_failures_are_numbered_as_by_the_method_named(call):
+    found, expected = (
+        m.minimize(**{"fun": rosen, **call}, x0=START) for m in (ours, scipy.optimize)
+    )
+    assert (found.success, found.status) == (False, expected.status)
+
+
+def test_the_fields_of_trust_constr():
+    rows = NonlinearConstraint(lambda x: x[0] + x[1] - 1, -np.inf, 0.5)
+    call = {"method": "trust-constr", "bounds": [(0, None)] * 2, "constraints": rows}
+    steps = []
+    found = ours.minimize(bowl, (2, 0), **call, callback=lambda x, state: steps.append(state.niter))
+    assert steps == list(range(1, found.niter + 1))
+    np.testing.assert_allclose(np.concatenate(found.constr), [0.5, 0, 1.5], atol=1e-7)
+    np.testing.assert_allclose([found.grad, found.lagrangian_grad], [[-2, -2], [0, 0]], atol=1e-6)
+    assert found.nhev == 0
+
+
+def test_differences_give_no_slope_for_a_fixed_variable():
+    found = ours.minimize(bowl, (2, 0), jac="2-point", bounds=[(2, 2), (None, 1)])
+    np.testing.assert_allclose(found.jac, [np.nan, -3], rtol=1e-6)
+
+
+def test_a_custom_method_is_handed_the_problem():
+    calls = []
+
+    def both(x, shift):
+        calls.append(x)
+        return rosen(x) + shift, rosen_der(x)
+
+    def look(fun, x0, args, jac, bounds, tol, step, **_):
+        return fun(x0, *args), list(jac(x0, *args)), bounds, tol, step
+
+    found = ours.minimize(both, START, 1, look, True, bounds=BOX, tol=0.1, options={"step": 3})
+    assert found == (rosen(START) + 1, list(rosen_der(START)), BOX, 0.1, 3)
+    assert len(calls) == 1
+
+
 def test_as_a_method_of_scipy():
     both = lambda x: (rosen(x), rosen_der(x))  # noqa: E731
     found = scipy.optimize.minimize(both, START, jac=True, bounds=BOX, method=ours.solver, tol=1e-9)
@@ -126,8 +183,6 @@ def test_what_has_no_effect_is_named():
         ours.minimize(rosen, START, jac=rosen_der, method="BFGS", options={"maxls": 5})
     with pytest.raises(ValueError, match="Unknown solver"):
         ours.minimize(rosen, START, method="simplex")
-    with pytest.raises(ValueError, match="function as loss"):
-        ours.least_squares(misfit, [1, 1, 1], loss=np.sqrt)
 
 
 def test_float64_whatever_the_setting_and_advice_once():
