@@ -259,7 +259,8 @@ def umcgf(
     """Minimise `fcn` by conjugate gradients, until the gradient's sum of squares is `gradtl`.
 
     `dfpred` is a rough estimate of how far `fcn` will fall. `maxfn` limits the values computed,
-    those for differences included; zero sets no limit.
+    those for differences included; zero sets no limit. With `gradtl=0` it goes on until the value
+    stops falling, and then warns with code 4 unless the gradient is zero.
     """
     start = _start(xguess, xscale)
     objective = scalar_objective(fcn, None, (), start, start.size)
@@ -271,6 +272,8 @@ def umcgf(
         max_evals=max(maxfn, values_allowed(1, objective, start.size)) if maxfn > 0 else np.inf,
     )
     code = 0 if result.success else int(result.details["exit_code"]) or 1
+    if gradtl == 0 and result.status == Status.STALLED:
+        code = 4  # The end that was asked for (Comment 4), whichever test came upon it.
     record = UmcgfRecord(np.array(result.x), np.array(result.grad), float(result.fun), code)
     _report("UMCGF", _UMCGF_CODES, result, record)
     return record

@@ -4,6 +4,7 @@ On entry `ifail=0` raises `NagError` on an error, `-1` warns and `1` is silent. 
 in float64 and return NumPy arrays.
 """
 
+import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -150,9 +151,10 @@ def e04jcf(
 ) -> E04jcfRecord:
     """Minimise within bounds by BOBYQA, without derivatives.
 
-    `objfun(x, *args)` returns the value, or `(value, inform)`. `monfun(nf, x, f, rho)` runs at
-    each reduction of rho, and may return `inform`. Either stops the solve with a negative `inform`
-    or by raising `StopIteration`; `monfun` also by returning `True`.
+    `objfun(x, *args)` returns the value, or `(value, inform)`. `monfun(nf, x, f, rho, *args)`
+    runs at each reduction of rho, and may return `inform`; one that needs only four arguments gets
+    no `args`. Either stops the solve with a negative `inform` or by raising `StopIteration`;
+    `monfun` also by returning `True`.
     """
     _check_ifail(ifail)
     start = as_vector("x", x)
@@ -164,6 +166,7 @@ def e04jcf(
     args = args if isinstance(args, tuple) else (args,)
     start, free = np.clip(start, lower, upper), lower < upper
     calls, radius = 0, rhobeg
+    monitor_args = args if monfun is not None and _wants_args(monfun) else ()
 
     def whole(variables: Any) -> Floats:
         point = start.copy()
@@ -187,7 +190,7 @@ def e04jcf(
         radius = rho
         inform: Any = -1
         with suppress(StopIteration):
-            inform = monfun(calls, whole(result.x), float(result.fun), rho)
+            inform = monfun(calls, whole(result.x), float(result.fun), rho, *monitor_args)
         return inform is True or inform is np.True_ or (inform is not None and inform < 0)
 
     box = black_box(value)
@@ -257,6 +260,16 @@ def _with_gradient(funct2: Any, args: tuple[Any, ...], start: Floats) -> dict[st
         return as_scalar(value), np.ravel(gradient)
 
     return {"fun": black_box(pair), "grad": True}
+
+
+def _wants_args(monfun: Callable[..., Any]) -> bool:
+    """Whether it requires more than four arguments, or takes any number of them."""
+    try:
+        parameters = list(inspect.signature(monfun).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    required = sum(p.kind < p.VAR_POSITIONAL and p.default is p.empty for p in parameters)
+    return required > 4 or any(p.kind is p.VAR_POSITIONAL for p in parameters)
 
 
 def _e04kyf_exit(result: Result) -> int:

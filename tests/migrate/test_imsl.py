@@ -154,3 +154,14 @@ def test_umcgf_exits():
     assert record.g @ record.g < 1e-12
     with pytest.raises(ValueError, match="xguess is needed"):
         imsl.umcgf(rosenbrock, 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:UMCGF, code 4")
+@pytest.mark.parametrize("wrap", [lambda fcn: fcn, untraceable])
+@pytest.mark.parametrize("floor", [0, 3])
+def test_umcgf_without_a_tolerance_goes_on_until_the_value_stops_falling(wrap, floor):
+    fcn = wrap(lambda x: floor + rosenbrock(x * np.array([3, 7])))
+    record = imsl.umcgf(fcn, 0.2, xguess=[-0.4, 0.1], gradtl=0)
+    assert record.code in (0, 4)
+    assert record.fvalue == pytest.approx(floor, abs=1e-14)
+    np.testing.assert_allclose(record.x, [1 / 3, 1 / 7], atol=1e-7)

@@ -138,5 +138,16 @@ def test_e04jcf_stops_and_limits():
     assert (record.ifail, record.nf) == (2, 5)
 
 
+def test_monfun_gets_the_arguments_if_it_wants_them():
+    seen = set()
+    for monfun in (
+        lambda nf, x, f, rho, iuser, ruser: seen.add(("named", iuser, ruser)),
+        lambda nf, x, f, rho, *user: seen.add(("starred", *user)),
+        lambda nf, x, f, rho, own="default": seen.add(("four", own)),
+    ):
+        nag.e04jcf(lambda x, *_: powell_quartic(x), **EXAMPLE, monfun=monfun, args=(1, 2.5))
+    assert seen == {("named", 1, 2.5), ("starred", 1, 2.5), ("four", "default")}
+
+
 def test_e04jcf_does_not_claim_success_where_rounding_or_nan_defeats_it():
     assert nag.e04jcf(lambda x: np.nan, **EXAMPLE, ifail=1).ifail == 3
