@@ -64,9 +64,12 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
     for equation in jaxpr.eqns:
         params = equation.params
         if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            # The rules are new closures each time, but compiling never calls them.
+            # The rules are new closures each time, but compiling never calls them. Under
+            # `jax_custom_vjp3` the primitive has another name, and is compared with its rules.
             params = {"call_jaxpr": params.get("call_jaxpr", object())}
-        parts += [equation.primitive, _describe(params), tuple(map(read, equation.invars))]
+        # The context holds settings, such as `threefry_partitionable`, that change its result.
+        parts += [equation.primitive, equation.ctx, _describe(params)]
+        parts.append(tuple(map(read, equation.invars)))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     return *parts, tuple(map(read, jaxpr.outvars))

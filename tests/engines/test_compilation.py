@@ -70,6 +70,50 @@ def test_one_function_sees_what_has_changed(compilations):
     assert not compilations
 
 
+def draw():
+    return jax.random.normal(jax.random.key(0), (2,))
+
+
+def near_a_draw(scale):
+    return jb.minimize(lambda x: jnp.sum((x - scale * draw()) ** 2), [0.0, 0.0]).x
+
+
+def near_a_draw_on_the_host(scale):
+    def fun(x):
+        return jnp.sum((x - scale * jax.jit(draw)()) ** 2)
+
+    return jb.minimize(fun, [0.0, 0.0], callback=lambda progress: False).x
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        near_a_draw,
+        near_a_draw_on_the_host,
+        jax.jacfwd(near_a_draw),
+        lambda scale: jb.solve_many(near_a_draw, np.full(2, scale))[0],
+    ],
+    ids=["plain", "host", "derivative", "solve_many"],
+)
+def test_a_setting_that_changes_the_objective_changes_the_answer(solve):
+    draws = []
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            draws.append(draw())
+            assert_allclose(solve(1.0), draws[-1], atol=1e-6)
+    assert not np.allclose(*draws)
+
+
+def test_a_setting_made_inside_the_objective_is_kept():
+    def fun(x, setting):
+        with jax.threefry_partitionable(setting):
+            return jnp.sum((x - draw()) ** 2)
+
+    for setting in (True, False):
+        result = jb.minimize(fun, [0.0, 0.0], (setting,))
+        assert fun(result.x, setting) < 1e-12
+
+
 def test_solves_from_several_threads():
     nearest(TARGET)
 
@@ -139,6 +183,22 @@ def test_different_programs_are_not_confused(family):
 )
 def test_the_same_program_is_recognised(function):
     assert key_of(function) == key_of(function)
+
+
+@pytest.mark.parametrize("is_new_kind", [False, True], ids=["custom_vjp", "custom_vjp3"])
+def test_functions_with_their_own_rules_are_not_confused(is_new_kind):
+    def key(function):
+        custom = jax.custom_vjp(function)
+        custom.defvjp(lambda x: (function(x), None), lambda _, cotangent: (cotangent,))
+        return key_of(custom)
+
+    before = jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", is_new_kind)
+    try:
+        assert key(lambda x: jnp.sin(x)) != key(lambda x: jnp.cos(x))
+        assert key(lambda x: x * 2.0) != key(lambda x: x * 3.0)
+    finally:
+        jax.config.update("jax_custom_vjp3", before)
 
 
 def batch_of_fits(ydata):

@@ -126,7 +126,8 @@ def _expanded(equation: JaxprEqn) -> Any:
     """Later versions of JAX keep a few functions, such as `searchsorted`, whole until lowering."""
     primitive: Any = equation.primitive
     expand = partial(primitive.to_lojax, **equation.params)
-    return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
+    with equation.ctx.manager:  # The settings under which it was traced.
+        return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
 
 
 def _routines_in(step: Step) -> list[Routine]:
