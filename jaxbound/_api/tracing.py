@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbound._api.unsupported import refuse_unsupported
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Replies, Request
@@ -35,6 +36,7 @@ def trace_objective(
         stencil = Stencil.stand_in(task.x0) if task.problem.is_differenced else None
         request = Request(task.x0, stencil, None if host is None else host.replies)
         program, constants = trace(lambda _, request: objective(request, needs), last, request)
+        refuse_unsupported(program)
         return replace(task, constants=[*constants, *last]), program
 
     if is_inside_shard_map():
@@ -52,6 +54,7 @@ def trace_objective(
         exact, own = trace(lambda x: objective(Request(x), exact_needs), task.x0)
     except Exception as error:  # It only matters if the solve is differentiated.
         return *traced(task, []), f"JAX cannot differentiate its objective: {error}"
+    refuse_unsupported(exact)
     task, program = traced(task, own)
     others = task.constants[: len(task.constants) - len(own)]
     return task, program, trace(lambda _, own, x: exact(own, x), others, own, task.x0)[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -40,7 +41,15 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[A
     # JAX caches traces by a function's identity, and would miss a global that has changed.
     closed, output = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
     jaxpr, constants = open_jaxpr(closed)
+    if jaxpr.effects:
+        # A ref that it makes for itself is no effect of a primitive that holds the program.
+        jaxpr = jaxpr.replace(effects=frozenset(jaxpr.effects) - _effects_of_own_refs())
     return Program(jaxpr, output), constants
+
+
+@cache
+def _effects_of_own_refs() -> frozenset[Any]:
+    return frozenset(jax.make_jaxpr(lambda: jax.new_ref(0.0)[...])().effects)
 
 
 def open_jaxpr(closed: Any) -> tuple[Jaxpr, list[Any]]:
