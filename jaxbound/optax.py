@@ -1,13 +1,14 @@
 """A jaxbound method as an Optax transformation, for a loop that the user owns."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxbound._api.packing import Packed, pack, unpack
 from jaxbound._api.setup import Setup
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.layout import Layout
@@ -15,7 +16,7 @@ from jaxbound._core.method import Method
 from jaxbound._core.options import as_real
 from jaxbound._core.problem import Problem
 from jaxbound._core.program import trace
-from jaxbound._core.records import record, when
+from jaxbound._core.records import when
 from jaxbound._core.status import Status
 from jaxbound._engines.machine import Machine, Run, Task
 from jaxbound._evaluate.outputs import Extras
@@ -23,9 +24,9 @@ from jaxbound._evaluate.outputs import Extras
 __all__ = ["TransformationState", "transformation"]
 
 
-@record
-class TransformationState:
-    """The state of `transformation`: a pytree of arrays, with the names of a `Result`.
+# Optax's utilities and Flax's serialisation look inside named tuples, but not dataclasses.
+class TransformationState(NamedTuple):
+    """The state of `transformation`: a named tuple of arrays, with the names of a `Result`.
 
     Attributes:
         x: The best point so far, in the structure of the parameters. Until there is one, the start.
@@ -33,6 +34,7 @@ class TransformationState:
         status: A `Status` value, which is `RUNNING` until the solve has ended.
         nit: The number of iterations.
         nfev: The number of evaluations taken in.
+        memory: What the method remembers, packed. Its contents may differ between versions.
     """
 
     x: Any
@@ -40,8 +42,7 @@ class TransformationState:
     status: Array
     nit: Array
     nfev: Array
-    _run: Run
-    _slack: Array  # How far rounding may have left the parameters from the point asked for.
+    memory: Packed
 
     @property
     def success(self) -> Array:
@@ -93,6 +94,9 @@ def transformation(
         return layout, setup.task
 
     def init(params: Any) -> TransformationState:
+        if not jax.tree.leaves(params):  # `optax.tree_map_params` asks so for the structure.
+            blank = jnp.zeros(())
+            return TransformationState(params, blank, blank, blank, blank, (blank, blank))
         return _begin(*check(params))
 
     @jax.jit
@@ -130,10 +134,11 @@ def _machine(x: Array) -> Machine:
 
 
 def _state(layout: Layout, run: Run, slack: Array) -> TransformationState:
+    """`slack` is how far rounding may have left the parameters from the point asked for."""
     progress = run.progress
-    x = layout.unflatten(progress.best.x)
+    x, memory = layout.unflatten(progress.best.x), pack((run, slack), layout.dtype)
     return TransformationState(
-        x, progress.best.value, progress.status, progress.iterations, run.nfev, run, slack
+        x, progress.best.value, progress.status, progress.iterations, run.nfev, memory
     )
 
 
@@ -147,7 +152,9 @@ def _advance(
 ) -> tuple[Any, TransformationState]:
     """`task.x0` holds the parameters as they are now."""
     task = jax.tree.map(jnp.asarray, task)
-    problem, x, run = task.problem, task.x0, state._run
+    problem, x = task.problem, task.x0
+    shapes = jax.eval_shape(partial(_machine(x).begin, settles=False), task)
+    run, slack = unpack("state", state.memory, (shapes, x), layout.dtype)
     value = jnp.asarray(as_real("value", value, x.dtype))
     if value.shape != ():
         raise ValueError(f"value must be a scalar, but has shape {value.shape}")
@@ -160,7 +167,7 @@ def _advance(
     query = run.progress.query
     on_bound = (query <= problem.lower) | (query >= problem.upper)
     trial = _evaluation(jnp.where(on_bound, query, problem.clip(x)), value, grad)
-    arrived = jnp.all(jnp.abs(x - query) <= state._slack)
+    arrived = jnp.all(jnp.abs(x - query) <= slack)
     run = when(run.running & arrived, lambda run: _machine(x).consume(task, run, trial), run)
 
     target = jnp.where(run.running, run.progress.query, run.progress.best.x)

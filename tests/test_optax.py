@@ -187,6 +187,45 @@ def test_transformation_stays_in_the_box_through_rounding():
     chex.assert_trees_all_equal(paths[valid, -1], lower[valid])
 
 
+def test_optax_utilities_see_into_the_state():
+    solver = optax.chain(optax.identity(), transformation("bfgs"))
+    params = {"a": jnp.ones(2), "b": jnp.full((), 3.0)}
+    state = solver.init(params)
+    assert optax.tree_utils.tree_get(state, "status") == jb.Status.RUNNING
+    chex.assert_trees_all_equal(optax.tree_utils.tree_get(state, "x"), params)
+
+    doubled = optax.tree_map_params(solver, lambda leaf: 2 * leaf, state)[1]
+    chex.assert_trees_all_equal(doubled.x, {"a": np.full(2, 2.0), "b": np.float64(6)})
+    chex.assert_trees_all_equal(doubled._replace(x=params), state[1])
+    shapes = optax.tree_map_params(solver, jnp.shape, state, transform_non_params=jnp.shape)
+    assert shapes == jax.tree.map(jnp.shape, state)
+
+
+def saved_as_flax_would(node):
+    """`flax.serialization` takes tuples and dictionaries apart, and needs arrays in all else."""
+    if isinstance(node, dict):
+        return {name: saved_as_flax_would(child) for name, child in node.items()}
+    if isinstance(node, tuple):
+        return getattr(type(node), "_make", tuple)(map(saved_as_flax_would, node))
+    return np.frombuffer(node.tobytes(), node.dtype.name).reshape(node.shape)
+
+
+def test_a_restored_state_goes_on_as_the_optimizer_does():
+    """Its memory holds a key, integers and floats of two sizes."""
+    optimizer = optax.chain(
+        optax.add_noise(1e-4, 0.5, jax.random.key(0)), optax.adam(0.01, mu_dtype=np.float32)
+    )
+    solver = transformation(jb.OptaxMethod(optimizer), upper=1.0)
+    params = jnp.zeros(3)
+    state = solver.init(params)
+    for expected in projected_path(optimizer, 5):
+        state = saved_as_flax_would(state)
+        grads = CURVATURES * (params - CENTRE)
+        changes, state = solver.update(grads, state, params, value=bowl(params))
+        params = optax.apply_updates(params, changes)
+        np.testing.assert_allclose(params, expected, rtol=1e-6)
+
+
 def test_transformation_names_bad_input():
     x = jnp.zeros(2)
     with pytest.raises(ValueError, match="needs residuals"):
@@ -201,3 +240,7 @@ def test_transformation_names_bad_input():
         solver.update(None, state, x, value=1.0)
     with pytest.raises(ValueError, match="value must be a scalar"):
         solver.update(x, state, x, value=x)
+    with pytest.raises(ValueError, match="state was made for another method"):
+        transformation("cg").update(x, state, x, value=1.0)
+    with pytest.raises(TypeError, match="hold nothing"):
+        solver.update({}, solver.init({}), {}, value=1.0)
