@@ -176,9 +176,9 @@ class Method(ABC, Generic[S]):
     def feasible_set(self, problem: Problem, state: S) -> FeasibleSet:
         return FeasibleSet(problem)
 
-    def first_review(self, size: int) -> int:
+    def first_review(self, problem: Problem, state: S) -> Array | int:
         """After how many iterations a measured Hessian is worth its cost, unasked."""
-        return max(512, 8 * size)
+        return max(512, 8 * problem.size)
 
     def multipliers(self, problem: Problem, state: S) -> Multipliers:
         """At the best point."""

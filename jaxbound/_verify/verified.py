@@ -123,7 +123,7 @@ class Verified(Method[Any]):
         has_stopped = (progress.status == int(Status.CONVERGED)) | (
             progress.status == int(Status.STALLED)
         )
-        is_due = self._is_review_due(problem, iterations, progress)
+        is_due = self._is_review_due(problem, iterations, inner)
         begins = iterates & progress.has_started & (has_stopped | is_due)
         check = when_in_place(
             begins, lambda check: check.begin(site, self.method.scales(problem, inner)), check
@@ -226,9 +226,10 @@ class Verified(Method[Any]):
 
         return when(ends, conclude, status)
 
-    def _is_review_due(self, problem: Problem, before: Array, progress: Progress) -> Array:
+    def _is_review_due(self, problem: Problem, before: Array, inner: Any) -> Array:
         """A solve can crawl without ever stopping, so it is checked as its iterations double."""
-        count, first = progress.iterations, self.method.first_review(problem.size)
+        progress = inner.progress
+        count, first = progress.iterations, self.method.first_review(problem, inner)
         is_doubled = (count > before) & (count >= first) & (count & (count - 1) == 0)
         return is_doubled & is_running(progress.status)
 

@@ -189,7 +189,7 @@ class Bobyqa(Method[BobyqaState]):
     def scales(self, problem: Problem, state: BobyqaState) -> Array:
         return state.run.model.user_scales()
 
-    def first_review(self, size: int) -> int:
+    def first_review(self, problem: Problem, state: BobyqaState) -> int:
         """Never: a review would discard a good model, and a run that crawls says so itself."""
         return int(np.iinfo(np.int32).max)
 

@@ -168,7 +168,7 @@ class LBFGSB(Descent[Memory]):
         )
         return replace(state, memory=memory)
 
-    def first_review(self, size: int) -> int:
+    def first_review(self, problem: Problem, state: DescentState) -> int:
         return _FIRST_REVIEW
 
     def details(self, problem: Problem, state: DescentState) -> Details:

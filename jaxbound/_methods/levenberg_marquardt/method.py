@@ -32,8 +32,8 @@ _MOST_CORRECTIONS = 2
 _NEAR = 0.1
 # A variable and its column of J must not both change by this factor in one step.
 _WILD = 100
-# Where large residuals have a curvature of their own it crawls, and a measured Hessian is the cure.
-_FIRST_REVIEW = 32
+# Damping that stays heavy this long marks large residuals, whose own curvature must be measured.
+_EARLY_REVIEW = 32
 
 
 @record
@@ -138,8 +138,10 @@ class LevenbergMarquardt(Method[MarquardtState]):
         least = jnp.minimum(state.damping.size, jnp.where(was_still, problem.eps, jnp.inf))
         return super().resume(problem, replace(state, damping=replace(state.damping, size=least)))
 
-    def first_review(self, size: int) -> int:
-        return max(_FIRST_REVIEW, 4 * size)
+    def first_review(self, problem: Problem, state: MarquardtState) -> Array:
+        is_held_back = state.damping.size > INITIAL_DAMPING
+        early, usual = max(_EARLY_REVIEW, 4 * problem.size), super().first_review(problem, state)
+        return jnp.where(is_held_back, jnp.int32(early), usual)
 
     def details(self, problem: Problem, state: MarquardtState) -> Details:
         return {"damping": state.damping.size}
