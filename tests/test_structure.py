@@ -99,6 +99,8 @@ def describe(name, thing):
         yield f"{name}.name", {"named": [thing.name]}
     elif issubclass(thing, tuple):
         yield name, {"ordered": list(thing._fields)}
+        members = (member for member in vars(thing) if not member.startswith("_"))
+        yield from ((f"{name}.{member}", {}) for member in members)
     else:
         if thing in (jaxbound.AskTell, jaxbound.LinearConstraint):
             yield name, signature_of(thing)

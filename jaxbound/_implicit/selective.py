@@ -44,6 +44,8 @@ def where_needed(needed: Array, work: Callable[[], T], width: int) -> T:
     program, constants = trace(work)
     # JAX does not look inside a primitive for code whose results nothing reads.
     jaxpr, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
+    # That adds the effects of the function's own refs, which nothing outside it could discharge.
+    jaxpr = jaxpr.replace(effects=jaxpr.effects & program.jaxpr.effects)
     operands = [needed, *compress(constants, used)]
     results = _selective.bind(*operands, jaxpr=jaxpr, batch=unbatched(len(operands)), width=width)
     return jax.tree.unflatten(jax.tree.structure(program.output), results)
