@@ -212,6 +212,12 @@ class DenseModel(Model):
             slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)),
             noise=noise + further,
             aim=aim,
+            # Further out, variables that make up for each other would respond by their rounding.
+            horizon=jnp.where(
+                jnp.sum(self.direction != 0, dtype=jnp.int32) > 1,
+                (constants.FAST_GROWTH * problem.gradient_eps) ** -0.5,
+                jnp.full_like(aim, constants.FARTHEST),
+            ),
         )
 
     @property

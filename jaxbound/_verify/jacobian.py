@@ -31,7 +31,7 @@ class JacobianModel(DenseModel):
         squares = jnp.sum(columns**2, axis=1)
         has_digits = squares > float(jnp.finfo(squares.dtype).tiny) / problem.eps
         columns = jnp.where(has_digits[:, None], columns, 0)
-        factor = upper(orthogonalise(columns, constants.LEAST_SINE * problem.eps))
+        factor = upper(orthogonalise(columns, constants.LEAST_SINE * problem.gradient_eps))
         pivots = diagonal(factor)
         is_resolved = pivots > 0
         # With a unit pivot, an unresolved column of the inverse is a null vector of J.

@@ -31,6 +31,7 @@ class Probe(NamedTuple):
         curvature: s·y.
         slope_error: The rounding error in that, and in the `slope`.
         aim: The curvature that would be well above the noise.
+        horizon: How far to look for a response, beside the size of the variables.
     """
 
     length: Array
@@ -43,6 +44,7 @@ class Probe(NamedTuple):
     slope_error: Array
     noise: Array
     aim: Array
+    horizon: Array | float = constants.FARTHEST
 
     @property
     def least(self) -> Array:
@@ -126,7 +128,9 @@ class Line:
     def confirms(self, probe: Probe) -> Array:
         """Whether two probes agree on the curvature, which slopes may show before values do."""
         change = probe.curvature / probe.length**2 - self.last_curvature
-        return probe.is_usable & (jnp.abs(change) < constants.AGREEMENT * self.last_curvature)
+        # Rounding errors, too, can grow like the square of the length, and agree by chance.
+        is_resolved = probe.is_usable & (NOISE_MARGIN**2 * probe.curvature > probe.slope_error)
+        return is_resolved & (jnp.abs(change) < constants.AGREEMENT * self.last_curvature)
 
     def noise_shown(self, probe: Probe, eps: float) -> Array:
         is_short = (probe.extent <= eps**constants.NOISE_POWER) & (self.short == 0)
@@ -173,7 +177,7 @@ class Line:
     def is_level_to_the_end(self, probe: Probe, reading: Reading, eps: float) -> Array:
         """Whether this side has met a limit, a wall of NaN or the horizon, without a response."""
         has_no_slope = jnp.abs(probe.slope + probe.curvature) <= probe.slope_error
-        is_far = has_no_slope & (self._relative_length(eps) >= constants.FARTHEST)
+        is_far = has_no_slope & (self._relative_length(eps) >= probe.horizon)
         is_at_limit = (probe.length < self.length / 2) | (self.length == probe.room)
         is_at_wall = ~probe.is_usable & (self.length <= SLOW_GROWTH * self.short)
         is_stuck = self.is_spent & (reading.is_faint | ~probe.is_usable)

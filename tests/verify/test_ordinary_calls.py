@@ -112,3 +112,16 @@ def test_large_residuals_with_a_curvature_of_their_own():
     results = jax.vmap(lambda c: jb.least_squares(residual, [2.0, -1, 1], args=(c,)))(floors)
     assert np.all(results.success)
     assert_allclose(results.x[:, 1:], 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "jac"), [("float32", None), ("float64", "forward-difference")])
+def test_redundant_parameters_are_no_obstacle(dtype, jac):
+    def decay(t, p):
+        return (p[0] + p[1]) * jnp.exp(-p[2] * (t - p[3]))
+
+    t = np.linspace(0, 3, 15)
+    curves = noisy(np.tile(2 * np.exp(-t), (100, 1)), 0.03)
+    fits = jb.curve_fit(decay, t, curves, np.ones(4, dtype), jac=jac)
+    truth = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, curves[0])[0]
+    assert np.all(fits.success)
+    assert_allclose(fits.x[0, 2], truth[1], rtol=1e-4)
