@@ -15,6 +15,8 @@ PATIENCE = 2
 SIGNIFICANT_SHARE = 1e-3
 # Terms cancel harmfully if their rounding leaves their sum with a greater relative error.
 CANCELLATION_ERROR = 1e-5
+# The effects of two variables on a fit are opposed if the cosine between them is below minus this.
+OPPOSED_COSINE = 0.999
 # A number may still be tending to zero while it changes by this much of itself.
 UNSETTLED_POWER = 1 / 4
 

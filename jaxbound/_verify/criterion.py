@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_of
+from jaxbound._core.records import first_of, when
 from jaxbound._core.status import Cause
 from jaxbound._methods.stopping import NOISE_MARGIN, Prediction
 from jaxbound._verify import constants
@@ -79,6 +79,11 @@ def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:
     noise = value_noise(site, model) + rounding + own + model.resolution(site)
     # At a singular minimum the slopes, too, fade before x is down to its rounding.
     noise = jnp.where(model.findings.is_singular, noise + noise_of(site, model), noise)
+    # Nor can straight steps follow a curved valley all the way down to a value of zero.
+    vanishes = _is_all_but_zero(site, model) & (
+        constants.RISE_RANGE * prediction.decrease > abs(point.value)
+    )
+    noise = jnp.where(model.findings.is_singular & vanishes, jnp.inf, noise)
     tolerated = problem.tol**2 * problem.value_scale(point.value)
     is_smooth = model.findings.defect != int(Cause.ROUGHNESS)
     return prediction.decrease <= jnp.maximum(jnp.where(is_smooth, noise, 0), tolerated)
@@ -105,6 +110,13 @@ def objection(
     return first_of(*coded, otherwise=jnp.int32(Cause.ROUGHNESS))
 
 
+def _is_all_but_zero(site: Site, model: Model) -> Array:
+    """Whether the value is within 1/√eps of what rounding x alone would make it."""
+    problem, point = site.problem, site.point
+    rounding = rounding_effect(problem, model.diagonal, point.x)
+    return abs(point.value) * problem.eps**0.5 <= rounding
+
+
 def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     """Whether the variables' effects cancel so nearly that their rounding moves the minimum."""
     problem, point = site.problem, site.point
@@ -115,5 +127,6 @@ def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
     is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
     # Probes that must outgrow the rounding leave a curved valley, and cannot see it fall.
-    is_lost = model.findings.is_singular & (abs(point.value) > constants.ROUNDING_SLACK * rounding)
+    is_lost = model.findings.is_singular & ~_is_all_but_zero(site, model)
+    is_lost = when(is_lost, lambda _: model.may_be_in_valley(site), is_lost)
     return is_ill_conditioned & ((cancels & is_significant) | is_lost)

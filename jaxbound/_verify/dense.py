@@ -300,6 +300,7 @@ class DenseModel(Model):
         turned = line.turned(probe, has_risen)
         is_flat = ends & is_level & (turned.risen == jnp.inf) & (least == jnp.inf)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
+        is_edge &= probe.room >= line.length  # A limit that bends the probe makes an edge too.
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
         is_kink = has_risen & ~is_slope & probe.shows_kink & line.was_kinked
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)

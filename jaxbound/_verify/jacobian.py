@@ -70,6 +70,14 @@ class JacobianModel(DenseModel):
 
         return when(is_assumed, measured, self), is_assumed
 
+    def may_be_in_valley(self, site: Site) -> Array:
+        """Terms that merge, as two equal exponentials do, make a minimum. Opposed ones do not."""
+        assert site.point.gauss_newton is not None
+        effects = upper(site.point.gauss_newton) * site.point.x[None]
+        products = dot(effects.T, effects)
+        lengths = jnp.sqrt(diagonal(products))
+        return jnp.any(products < -constants.OPPOSED_COSINE * jnp.outer(lengths, lengths))
+
     def can_excuse(self, site: Site) -> Array:
         """A very slight derivative says nothing of the effect of a step that would matter."""
         problem, point = site.problem, site.point

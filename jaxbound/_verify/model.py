@@ -144,6 +144,10 @@ class Model(ABC):
             return jnp.zeros_like(point.value)
         return SIGNIFICANT_SHARE * jnp.sum(self.diagonal * point.spacing.steps**2)
 
+    def may_be_in_valley(self, site: Site) -> Array:
+        """Whether a site where it is singular may lie on a way down, and not be a minimum."""
+        return jnp.bool_(True)
+
     def can_excuse(self, site: Site) -> Array:
         """Whether it is sound enough to put a failed step down to rounding."""
         return jnp.bool_(True)

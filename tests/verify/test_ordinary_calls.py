@@ -125,3 +125,15 @@ def test_redundant_parameters_are_no_obstacle(dtype, jac):
     truth = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, curves[0])[0]
     assert np.all(fits.success)
     assert_allclose(fits.x[0, 2], truth[1], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "noise"), [("float32", 0.02), ("float64", 0)])
+def test_two_exponentials_may_merge(dtype, noise):
+    def decays(t, p):
+        return p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t)
+
+    t = np.linspace(0, 4, 24)
+    curves = noisy(np.tile(2 * np.exp(-t), (300, 1)), noise)
+    fits = jb.curve_fit(decays, t, curves, np.array([1, 3, 1, 0.3], dtype), lower=0, upper=30)
+    assert np.mean(fits.success) > 0.9
+    assert np.all(fits.fun <= np.sum((curves - 2 * np.exp(-t)) ** 2, axis=1) / 2 + 1e-20)
