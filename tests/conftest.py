@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from importlib.metadata import version
 from pathlib import Path
 
@@ -38,3 +39,11 @@ def room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def keyboard():
+    """A shell starts background jobs with SIGINT ignored, and their children inherit that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

@@ -1,7 +1,7 @@
 """The derivative of a solve or a batch of them, from the optimality conditions at the solution."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbound._core.fingerprint import fingerprint
+from jaxbound._core.fingerprint import Keyed, fingerprint
 from jaxbound._core.program import Program, trace
 from jaxbound._core.status import Status
 from jaxbound._core.varying import varying_axes
@@ -134,15 +134,9 @@ def _run_as_one(function: Callable[..., Any], *arguments: Any) -> Any:
     if any(name.startswith(("custom_jvp", "custom_vjp", "jaxbound_solve")) for name in names):
         return jax.jit(program.__call__)(constants, *arguments)
     key = fingerprint(program.jaxpr), jax.tree.structure(program.output)
-    return _compile(_Keyed(key, program))(constants, *arguments)
-
-
-@dataclass(frozen=True)
-class _Keyed:
-    key: Hashable
-    program: Program = field(compare=False)
+    return _compile(Keyed(key, program))(constants, *arguments)
 
 
 @lru_cache(maxsize=64)
-def _compile(keyed: _Keyed) -> Callable[..., Any]:
-    return jax.jit(keyed.program.__call__)
+def _compile(keyed: Keyed[Program]) -> Callable[..., Any]:
+    return jax.jit(keyed.value.__call__)

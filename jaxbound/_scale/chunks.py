@@ -1,15 +1,15 @@
 """The user's function, traced for one row and compiled for a chunk of rows."""
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbound._core.fingerprint import fingerprint, hoist_literals
+from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._core.program import Program, trace
 from jaxbound._engines.settings import requested_threads
 from jaxbound._scale.pieces import Piece, count
@@ -59,7 +59,7 @@ class RowProgram:
         chunks = [
             jax.ShapeDtypeStruct((size, *row.shape), row.dtype, sharding=place) for row in self.rows
         ]
-        return _over_rows(_Keyed(fingerprint(self.program.jaxpr), self.program)).lower(
+        return _over_rows(Keyed(fingerprint(self.program.jaxpr), self.program)).lower(
             constants, chunks
         )
 
@@ -89,18 +89,12 @@ class Runner:
         return chunk if len(chunk) == self._size else chunk[np.arange(self._size) % len(chunk)]
 
 
-@dataclass(frozen=True)
-class _Keyed:
-    key: Hashable
-    program: Program = field(compare=False)
-
-
 @lru_cache(maxsize=16)
-def _over_rows(keyed: _Keyed) -> Any:
+def _over_rows(keyed: Keyed[Program]) -> Any:
     """One jitted function for all programs of a form, so that JAX's caches serve them all."""
 
     def solve_chunk(constants: list[Any], chunks: list[Any]) -> list[Any]:
-        return jax.vmap(lambda row: jax.tree.leaves(keyed.program(constants, row)))(chunks)
+        return jax.vmap(lambda row: jax.tree.leaves(keyed.value(constants, row)))(chunks)
 
     return jax.jit(solve_chunk)
 

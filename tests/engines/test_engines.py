@@ -263,6 +263,7 @@ def slow(spin, target):
 
 @pytest.mark.skipif(os.name == "nt", reason="it sends a signal")
 @pytest.mark.parametrize("spin", [jnp.abs, jax.lax.erf_inv], ids=["kernel", "pool"])
+@pytest.mark.usefixtures("keyboard")
 def test_ctrl_c_ends_a_batch_that_shows_its_progress(spin, monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: True

@@ -2,7 +2,6 @@
 
 import _thread
 import io
-import signal
 import sys
 import threading
 
@@ -151,11 +150,8 @@ def test_an_error_keeps_the_finished_chunks():
     assert np.all(error.results["status"][10:15] == jb.Status.RUNNING)
 
 
-def test_an_interrupt_keeps_the_finished_chunks(request):
-    # A process that was started in the background ignores the signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-
+@pytest.mark.usefixtures("keyboard")
+def test_an_interrupt_keeps_the_finished_chunks():
     def interrupt(start):
         if start == 10:
             _thread.interrupt_main()
