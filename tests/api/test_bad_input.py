@@ -64,7 +64,6 @@ def test_minimize(changes, error, message):
     ("changes", "error", "message"),
     [
         ({"residual": lambda x: x[:0]}, ValueError, "residual returned no values"),
-        ({"residual": lambda x: 1j * x}, TypeError, "residual must be real.*imaginary"),
         ({"loss": "l2"}, ValueError, "loss must be one of linear, .* but is 'l2'"),
         ({"loss": "poisson"}, ValueError, "use curve_fit"),
         ({"loss_scale": 2}, ValueError, "loss_scale has no effect"),

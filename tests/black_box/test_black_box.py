@@ -149,9 +149,8 @@ def test_what_cannot_work_is_refused():
         jb.minimize(box, np.zeros(2), grad="jvp")
     with pytest.raises(ValueError, match="must return a scalar"):
         jb.minimize(jb.black_box(np.square), np.zeros(2), method="bfgs")
-    with pytest.raises(TypeError) as caught:
+    with pytest.raises(TypeError, match="black_box"):
         jb.minimize(lambda x: math.exp(x[0]), np.zeros(2))
-    assert "black_box" in "".join(caught.value.__notes__)
 
 
 def test_telling_out_of_turn_or_badly_changes_nothing():

@@ -107,7 +107,7 @@ def test_a_long_program_on_large_arrays_needs_little_stack():
             0
         )[-1]
 
-    given = np.linspace(0, 1, 3 * 60).reshape(3, 60), np.linspace(0, 1, 3 * 8).reshape(3, 8)
+    given = np.linspace(0, 1, 3 * 90).reshape(3, 90), np.linspace(0, 1, 3 * 8).reshape(3, 8)
     kernel = kernel_of(function, *(one[0] for one in given))
     assert kernel.scratch > 2**17
     before = threading.stack_size(2**17)
