@@ -36,6 +36,7 @@ _STEEP = {"sqrt", "cbrt", "pow"}
 _PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh"}
 _INDEXING = {"slice", "dynamic_slice", "gather", "squeeze", "unstack"}
 _LINEAR = {"reduce_sum", "add", "sub", "neg", "abs", "convert_element_type"}
+_LINEAR |= {"real", "imag", "complex", "conj"}
 _CHOOSING = {"max", "min", "select_n"}
 _NONLINEAR = {"mul", "div", "integer_pow", "square", "log", "log1p", "sin", "cos", "tan"}
 _NONLINEAR |= _OVERFLOWING | _LEVELLING | _STEEP | _PARTIAL
