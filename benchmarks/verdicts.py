@@ -37,7 +37,7 @@ def parse_arguments():
     parser.add_argument("--method", nargs="+", choices=METHODS)
     parser.add_argument("--precision", nargs="+", choices=PRECISIONS)
     parser.add_argument("--count", type=int, help="solves of each family, method and precision")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1, help="the tests use 0")
     parser.add_argument("--show", type=int, default=2, help="faults of each kind to show per row")
     parser.add_argument("--honest", action="store_true", help="show honest failures too")
     return parser.parse_args()

@@ -149,7 +149,9 @@ class Check:
         model = replace(model, findings=replace(model.findings, noise=noise))
         noise = criterion.noise_of(site, model)
         search, accepted, failed = self.search.advance(problem, origin, end, noise)
-        moved = jnp.where(stepping, accepted, is_usable & jnp.where(zeroing, gain >= 0, gain > 0))
+        # Zeroing without a gain could switch other variables off, and hide their plateau.
+        is_no_higher = (gain > 0) | (zeroing & (gain == 0) & (trial.value == 0))
+        moved = jnp.where(stepping, accepted, is_usable & is_no_higher)
 
         predicted = -slope_along(origin, self.search.direction) / 2
         failed |= ~accepted & is_usable & (search.trials > 1) & model.is_unsure_of(site, predicted)

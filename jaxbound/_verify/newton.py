@@ -44,7 +44,7 @@ def newton_step(site: Site, factor: Array, force: Array | None, is_smooth: Array
         hold,
         start,
     )
-    return Prediction(step, dot(weights, weights) / 2, norm(factor))
+    return Prediction(step, dot(weights, weights) / 2, _lengths(factor))
 
 
 def force_error(problem: Problem, force: Array | None, steps: Array) -> Array | float:
@@ -57,8 +57,18 @@ def force_error(problem: Problem, force: Array | None, steps: Array) -> Array | 
 def _restricted(problem: Problem, factor: Array, normal: Array) -> Array:
     """Z for the steps that are orthogonal to `normal`."""
     row = dot(normal, factor)
-    unit = ratio(row, norm(row))
+    unit = ratio(row, _lengths(row))
     restricted = factor - jnp.outer(dot(factor, unit), unit)
     # Exact zeros keep a variable still once it is held.
-    is_held = norm(restricted) <= NOISE_MARGIN**2 * problem.eps * norm(factor)
-    return jnp.where(is_held[:, None], 0, restricted)
+    is_held = _peaks(restricted) <= NOISE_MARGIN**2 * problem.eps * _peaks(factor)
+    return jnp.where(is_held, 0, restricted)
+
+
+def _peaks(rows: Array) -> Array:
+    return jnp.max(jnp.abs(rows), axis=-1, keepdims=True)
+
+
+def _lengths(rows: Array) -> Array:
+    """Their 2-norms. A variable of slight effect has a row of Z whose squares would overflow."""
+    peaks = jnp.maximum(_peaks(rows), jnp.finfo(rows.dtype).tiny)
+    return peaks[..., 0] * norm(rows * (1 / peaks))

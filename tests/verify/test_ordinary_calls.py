@@ -65,6 +65,27 @@ def test_a_peak_started_on_the_baseline_is_found_or_its_idle_parameters_are_name
     assert "These had no effect: x[" in fits.message
 
 
+@pytest.mark.parametrize("method", ["lm", "bfgs"])
+def test_a_peak_whose_tail_barely_reaches_the_data_is_no_success_there(method):
+    t = np.linspace(9990, 10010, 48, dtype=np.float32)
+    y = noisy(peak(t, [100, 10000, 1, 300], np), 2).astype(np.float32)
+    starts = np.float32([[120, 10010 + gap, 1, 280] for gap in np.linspace(5, 15, 400)])
+    fits = jax.vmap(lambda p0: jb.curve_fit(peak, t, y, p0, method=method))(starts)
+    with np.errstate(all="ignore"):
+        heights = np.array([np.ptp(peak(t, p, np)) for p in np.asarray(fits.x, float)])
+    assert np.all(heights[fits.success] > 0.02)
+
+
+def test_a_parameter_whose_square_overflows_is_still_fitted():
+    t = np.linspace(0, 3, 20, dtype=np.float32)
+    y = 2 * np.exp(-0.7 * t)
+    for unit in np.float32([1e19, 1e20, 1e22]):
+        start = np.float32([unit, 1])
+        fit = jb.curve_fit(lambda t, p, unit=unit: p[0] / unit * jnp.exp(-p[1] * t), t, y, start)
+        assert fit.success
+        assert_allclose(fit.x, [2 * unit, 0.7], rtol=1e-3)
+
+
 @pytest.mark.parametrize("method", ["bfgs", "gill-murray", "l-bfgs-b", "cg", "tolmin"])
 def test_a_start_of_any_size_costs_few_evaluations(method):
     centre = np.float32([-7, 4, -6])

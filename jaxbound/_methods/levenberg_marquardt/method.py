@@ -32,6 +32,8 @@ _MOST_CORRECTIONS = 2
 _NEAR = 0.1
 # A variable and its column of J must not both change by this factor in one step.
 _WILD = 100
+# A column has turned if its cosine with another has changed by this much.
+_TURNED = 0.5
 # Damping that stays heavy this long marks large residuals, whose own curvature must be measured.
 _EARLY_REVIEW = 32
 
@@ -170,8 +172,12 @@ def _is_wild(problem: Problem, old: Evaluation, trial: Evaluation) -> Array:
     is_far = jnp.abs(trial.x - old.x) > _WILD * problem.magnitudes(old.x)
 
     def is_nonlinear(_: Array) -> Array:
-        change = Model.at(problem, trial).lengths / Model.at(problem, old).lengths
-        return is_far & ~((change < _WILD) & (_WILD * change > 1))
+        before, after = Model.at(problem, old), Model.at(problem, trial)
+        change = after.lengths / before.lengths
+        # A width that grows as its column was short leaves that as short, but turns it.
+        turn = jnp.abs(after.cosines - before.cosines)
+        has_turned = jnp.any(turn > _TURNED, axis=1)
+        return is_far & (has_turned | ~((change < _WILD) & (_WILD * change > 1)))
 
     return when(jnp.any(is_far), is_nonlinear, is_far)
 

@@ -34,6 +34,12 @@ class Model(NamedTuple):
         free = ~problem.blocks(point.x, -point.grad) & (lengths > 0)
         return Model(point.x, factor, lengths, free, jnp.where(free, -point.grad, 0))
 
+    @property
+    def cosines(self) -> Array:
+        """Those between the Jacobian's columns, without their signs. NaN for a zero column."""
+        units = self.factor / self.lengths[None]
+        return jnp.abs(dot(units.T, units))
+
     def reach(self, problem: Problem, step: Array) -> tuple[Array, Array]:
         """Where `step` leads within the box, and the decrease that the model predicts there."""
         x = self.x
