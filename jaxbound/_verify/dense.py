@@ -178,8 +178,8 @@ class DenseModel(Model):
         curvature = dot(step, change)
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
         rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
-        noise = value_noise(site, self)
-        noise += force_error(problem, self.force, step)
+        resisted = force_error(problem, self.force, step)
+        noise = value_noise(site, self) + resisted
         # A probe bounds the Hessian's diagonal from below; a far one, only where it moves.
         is_local = largest(step / self.sizes) <= constants.FAR
         shown = jnp.where(
@@ -209,7 +209,7 @@ class DenseModel(Model):
             rise=rise,
             slope=slope,
             curvature=curvature,
-            slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)),
+            slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)) + resisted,
             noise=noise + further,
             aim=aim,
             # Further out, variables that make up for each other would respond by their rounding.
@@ -218,6 +218,7 @@ class DenseModel(Model):
                 (constants.FAST_GROWTH * problem.gradient_eps) ** -0.5,
                 jnp.full_like(aim, constants.FARTHEST),
             ),
+            overflows=(trial.value == jnp.inf) & ~jnp.all(jnp.isfinite(trial.grad)),
         )
 
     @property
@@ -298,10 +299,12 @@ class DenseModel(Model):
         least = jnp.where(is_less, pivot / probe.length**2, line.least_curvature)
         line = replace(line, least_curvature=least)
         turned = line.turned(probe, has_risen)
-        is_flat = ends & is_level & (turned.risen == jnp.inf) & (least == jnp.inf)
+        never_rose = ends & is_level & (turned.risen == jnp.inf)
+        is_flat = never_rose & (least == jnp.inf)
         is_edge = line.has_met_edge(probe, has_risen & ~is_slope, is_level)
         is_edge &= probe.room >= line.length  # A limit that bends the probe makes an edge too.
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
+        is_edge |= never_rose & turned.has_responded
         is_kink = has_risen & ~is_slope & probe.shows_kink & line.was_kinked
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         shares = jnp.abs(self.direction) / self.sizes

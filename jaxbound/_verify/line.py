@@ -32,6 +32,7 @@ class Probe(NamedTuple):
         slope_error: The rounding error in that, and in the `slope`.
         aim: The curvature that would be well above the noise.
         horizon: How far to look for a response, beside the size of the variables.
+        overflows: Whether the value and the gradient did. A barrier leaves the gradient finite.
     """
 
     length: Array
@@ -45,6 +46,7 @@ class Probe(NamedTuple):
     noise: Array
     aim: Array
     horizon: Array | float = constants.FARTHEST
+    overflows: Array | bool = False
 
     @property
     def least(self) -> Array:
@@ -94,6 +96,8 @@ class Line:
         last_curvature: s·y of the last probe over its squared length, if it was faint.
         was_kinked: Whether the last probe that was too long showed a kink.
         steepest: The most that a gradual rise could have, per length, given the faint probes.
+        stiffest: Likewise, the most curvature that a parabola could have.
+        has_responded: Whether the slope changed after a level stretch, on either side.
     """
 
     length: Array
@@ -107,13 +111,27 @@ class Line:
     last_curvature: Array
     was_kinked: Array
     steepest: Array
+    stiffest: Array
+    has_responded: Array
 
     @staticmethod
     def start(like: Array) -> "Line":
         zero, infinity = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
         none, no = jnp.int32(0), jnp.bool_(False)
         return Line(
-            zero + 1, zero, infinity, none, no, infinity, zero, infinity, zero, no, infinity
+            length=zero + 1,
+            short=zero,
+            long=infinity,
+            probes=none,
+            is_second_side=no,
+            risen=infinity,
+            level=zero,
+            least_curvature=infinity,
+            last_curvature=zero,
+            was_kinked=no,
+            steepest=infinity,
+            stiffest=infinity,
+            has_responded=no,
         )
 
     @property
@@ -157,6 +175,8 @@ class Line:
         is_rounded_away = (probe.rise == 0) & (self.short == 0)
         # A parabola would have shown in the probe that was too short.
         is_sudden = probe.curvature * (self.short / probe.length) ** 2 > probe.aim
+        # Beyond the variables' size, its slopes would have shown it even if the values did not.
+        is_sudden |= self._is_stiffer(probe) & (probe.extent > 1)
         return ((probe.misfit <= allowed) | is_rounded_away) & ~is_sudden
 
     def read(self, probe: Probe, explained: Array) -> Reading:
@@ -203,7 +223,8 @@ class Line:
             otherwise=self.length / FAST_GROWTH,
         )
         tiny = jnp.finfo(length.dtype).tiny
-        steepness = _root(jnp.abs(probe.curvature) + probe.slope_error + tiny) / probe.length
+        hidden = jnp.abs(probe.curvature) + probe.slope_error + tiny
+        hidden = jnp.where(reading.is_faint, hidden, jnp.inf)
         return replace(
             self,
             length=length,
@@ -212,7 +233,9 @@ class Line:
             probes=self.probes + 1,
             was_kinked=jnp.where(reading.is_faint, self.was_kinked, probe.shows_kink),
             last_curvature=jnp.where(reading.is_faint, probe.curvature / probe.length**2, 0),
-            steepest=jnp.fmin(self.steepest, jnp.where(reading.is_faint, steepness, jnp.inf)),
+            steepest=jnp.fmin(self.steepest, _root(hidden) / probe.length),
+            stiffest=jnp.fmin(self.stiffest, hidden / probe.length**2),
+            has_responded=self._has_responded(probe),
         )
 
     def begun_again(self) -> "Line":
@@ -229,7 +252,9 @@ class Line:
         """With the outcome of this side noted, and the other one begun."""
         reached = jnp.where(probe.is_usable, probe.length, self.short)
         other = replace(Line.start(self.length), least_curvature=self.least_curvature)
-        other = replace(other, is_second_side=jnp.bool_(True))
+        other = replace(
+            other, is_second_side=jnp.bool_(True), has_responded=self._has_responded(probe)
+        )
         return select(
             has_risen,
             replace(
@@ -237,6 +262,15 @@ class Line:
             ),
             replace(other, risen=self.risen, level=jnp.maximum(self.level, reached)),
         )
+
+    def _is_stiffer(self, probe: Probe) -> Array:
+        """Whether its curvature is far beyond any that the shorter probes could have hidden."""
+        return jnp.abs(probe.curvature) / probe.length**2 > RISE_RANGE**2 * self.stiffest
+
+    def _has_responded(self, probe: Probe) -> Array:
+        """A small peak far from large data may never raise the value as much as a probe aims to."""
+        has_bent = self._is_stiffer(probe) & (abs(probe.curvature) > RISE_RANGE * probe.slope_error)
+        return self.has_responded | probe.overflows | (probe.is_usable & has_bent)
 
     def _relative_length(self, eps: float) -> Array:
         return self.length * eps**constants.PROBE_POWER

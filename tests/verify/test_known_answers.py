@@ -64,6 +64,10 @@ def test_the_judge_accepts_the_rounded_answer_and_no_point_well_away(family, dty
         assert np.all(judge(family, problems, away, claimed)[0] == Verdict.FALSE_SUCCESS)
 
 
+def test_trying_a_height_of_zero_does_not_hide_the_plateau_of_a_far_peak():
+    assert run("peak", "bfgs", "float32", 600, seed=7).verdicts[531] != Verdict.FALSE_SUCCESS
+
+
 def test_a_problem_can_be_solved_alone_whatever_the_count():
     trial = run("line", "lm", "float64", COUNT)
     result = solve_alone("line", "lm", "float64", 123, history=20)

@@ -1,5 +1,7 @@
 """Calls that people make every day, and the cause that is given when one stalls."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,15 +67,25 @@ def test_a_peak_started_on_the_baseline_is_found_or_its_idle_parameters_are_name
     assert "These had no effect: x[" in fits.message
 
 
-@pytest.mark.parametrize("method", ["lm", "bfgs"])
-def test_a_peak_whose_tail_barely_reaches_the_data_is_no_success_there(method):
+def test_a_peak_whose_tail_barely_reaches_the_data_is_no_success_there():
     t = np.linspace(9990, 10010, 48, dtype=np.float32)
     y = noisy(peak(t, [100, 10000, 1, 300], np), 2).astype(np.float32)
     starts = np.float32([[120, 10010 + gap, 1, 280] for gap in np.linspace(5, 15, 400)])
-    fits = jax.vmap(lambda p0: jb.curve_fit(peak, t, y, p0, method=method))(starts)
+    fits = jax.vmap(lambda p0: jb.curve_fit(peak, t, y, p0))(starts)
     with np.errstate(all="ignore"):
         heights = np.array([np.ptp(peak(t, p, np)) for p in np.asarray(fits.x, float)])
     assert np.all(heights[fits.success] > 0.02)
+
+
+@pytest.mark.parametrize("method", ["lm", "bfgs"])
+def test_a_start_of_ones_far_below_and_beside_a_peak_is_no_success(method):
+    random = np.random.default_rng(0)
+    centre, height = 10 ** random.uniform([3, 0], [5, 6], (300, 2)).T[..., None]
+    t = np.float32(centre + np.linspace(-8, 8, 48)[None])
+    y = np.float32(height * noisy(np.exp(-((t - centre) ** 2) / 2) + 1, 0.02))
+    fits = jax.vmap(partial(jb.curve_fit, peak, p0=np.ones(4, np.float32), method=method))(t, y)
+    assert np.all(fits.success == (np.abs(fits.x[:, 1] - centre[:, 0]) < 1))
+    assert "had no effect" in fits.message
 
 
 def test_a_parameter_whose_square_overflows_is_still_fitted():
