@@ -22,6 +22,8 @@ T = TypeVar("T")
 UNROLLED_SIZE = 8
 # Beyond this, LAPACK's call costs less than a loop over whole matrices.
 LOOPED_SIZE = 64
+# Cholesky's factor has digits enough while each squared sine exceeds this power of eps.
+CHOLESKY_POWER = 0.6
 
 
 @jax.jit  # Outside `jit` each call traces its objective afresh, which need not include this.
@@ -34,7 +36,7 @@ def factor_columns(columns: Array, gram: Array) -> Array:
     factor = cholesky(gram)
     # A squared pivot over its column's squared length is the squared sine of the column's angle
     # to those before it.
-    least_sine_squared = float(jnp.finfo(columns.dtype).eps) ** 0.6
+    least_sine_squared = float(jnp.finfo(columns.dtype).eps) ** CHOLESKY_POWER
     squares = diagonal(gram)
     accurate = jnp.all(diagonal(factor) ** 2 >= least_sine_squared * squares)
     hopeless = ~jnp.all(jnp.isfinite(squares))

@@ -42,6 +42,9 @@ KINK_ORDER = 1.25
 EXPLAINED_SHARE, MOST_CORRECTIONS = 0.9, 4
 # Between these multiples of the variables' size, probes grow slowly lest they step over a well.
 NEAR, FAR, SLOW_GROWTH = 1 / 16, 64, 4
+# So a single variable is tried at zero, where a rate comes to life. Several that would vanish
+# together begin here instead, and pass zero by, since their ratios are singular there.
+NEAR_TOGETHER = 1 / 12
 # Elsewhere their length changes by up to this factor.
 FAST_GROWTH = 1000
 # A direction is flat if nothing responds within this multiple of the variables' size.
@@ -54,6 +57,8 @@ EDGE_ORDER = 10
 MOST_RETRIES = 2
 # A column of the Jacobian within this many eps of the others' span may be all rounding.
 LEAST_SINE = 30
+# Beyond this many it is clearly independent of them.
+CLEAR_SINE = 240
 
 # The size up to which the Hessian is measured whole, for a method that has no matrix of its own.
 LARGEST_DENSE = 100

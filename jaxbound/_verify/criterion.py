@@ -1,6 +1,6 @@
 """The one test of a minimum: a model without defects predicts no decrease that matters.
 
-Nothing here knows the start, or how the solve came to the point.
+Nothing about the start, or about how the solve came to the point, can excuse it.
 """
 
 import jax.numpy as jnp
@@ -96,7 +96,8 @@ def objection(
     defect, point = model.findings.defect, site.point
     is_imprecise = _is_imprecise(site, model, prediction)
     # A loss that has vanished over a whole region is at its minimum there.
-    is_plateau = (defect == int(Cause.PLATEAU)) & (point.value != 0)
+    is_plateau = (defect == int(Cause.PLATEAU)) | jnp.any(model.collapsed())
+    is_plateau &= point.value != 0
     is_hidden = prediction.decrease <= constants.RISE_RANGE * noise_of(site, model)
     cases = (
         (is_plateau, Cause.PLATEAU),

@@ -198,6 +198,10 @@ class DenseModel(Model):
         slope_error = stiffness * (
             problem.gradient_eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding)
         )
+        shares = jnp.abs(self.direction) / self.sizes
+        is_mixed = jnp.sum(self.direction != 0, dtype=jnp.int32) > 1
+        leading = shares > (1 - constants.AGREEMENT) * jnp.max(shares)
+        is_scaling = jnp.sum(leading, dtype=jnp.int32) > 1
         return Probe(
             length=first_of(
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
@@ -212,9 +216,10 @@ class DenseModel(Model):
             slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)) + resisted,
             noise=noise + further,
             aim=aim,
+            near=jnp.where(is_scaling, constants.NEAR_TOGETHER, jnp.full_like(aim, constants.NEAR)),
             # Further out, variables that make up for each other would respond by their rounding.
             horizon=jnp.where(
-                jnp.sum(self.direction != 0, dtype=jnp.int32) > 1,
+                is_mixed,
                 (constants.FAST_GROWTH * problem.gradient_eps) ** -0.5,
                 jnp.full_like(aim, constants.FARTHEST),
             ),

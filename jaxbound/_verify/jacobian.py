@@ -2,17 +2,25 @@
 
 JᵀJ is blind where variables have no effect or the same effect, and it lacks the curvature that
 makes a saddle on a plane of symmetry. Only those directions are probed.
+
+Columns can be dependent in three ways. Redundant parameters are so everywhere. Terms that merge
+are so only at the point itself. Both can be at a minimum. But a peak that has widened into a
+constant has lost rank over a whole region, and that is a plateau.
 """
 
 from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.problem import Problem
 from jaxbound._core.records import record, when
 from jaxbound._linalg.products import dot, norm
-from jaxbound._linalg.triangular import diagonal, invert, orthogonalise, upper
+from jaxbound._linalg.triangular import CHOLESKY_POWER, diagonal, invert, orthogonalise, upper
+from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.criterion import rounding_effect
 from jaxbound._verify.dense import DenseModel, probe_sizes
@@ -21,7 +29,23 @@ from jaxbound._verify.model import Site
 
 @record
 class JacobianModel(DenseModel):
-    """Its `reach` is zero while it rests on the Jacobian, which costs nothing to renew."""
+    """Its `reach` is zero while it rests on the Jacobian, which costs nothing to renew.
+
+    Attributes:
+        rank: That of the Jacobian at the site.
+        lost: The dependent columns, if there are more than elsewhere and no step has parted them.
+        is_parting: Whether the `detour` is such a step, which follows the last probe.
+    """
+
+    rank: Array
+    lost: Array
+    is_parting: Array
+
+    @classmethod
+    def blank(cls, point: Evaluation, has_rows: bool) -> Self:
+        dense = vars(DenseModel.blank(point, has_rows))
+        none = jnp.zeros_like(point.x, bool)
+        return cls(**dense, rank=jnp.int32(0), lost=none, is_parting=jnp.bool_(False))
 
     def begin(self, site: Site, scales: Array) -> Self:
         problem, point = site.problem, site.point
@@ -29,7 +53,7 @@ class JacobianModel(DenseModel):
         free = ~problem.blocks(point.x, -point.grad)
         columns = jnp.where(free[:, None], upper(point.gauss_newton).T, 0)
         squares = jnp.sum(columns**2, axis=1)
-        has_digits = squares > float(jnp.finfo(squares.dtype).tiny) / problem.eps
+        has_digits = _has_digits(problem, squares)
         columns = jnp.where(has_digits[:, None], columns, 0)
         factor = upper(orthogonalise(columns, constants.LEAST_SINE * problem.gradient_eps))
         pivots = diagonal(factor)
@@ -40,6 +64,10 @@ class JacobianModel(DenseModel):
         # No probe could find a lower point than a perfect fit.
         is_exact = point.value <= rounding_effect(problem, squares, point.x)
         pending = free & (~is_resolved | (point.grad == 0)) & ~is_exact
+        dependent = has_digits & ~is_resolved
+        # A bound may hold terms together where no probe can part them.
+        has_lost = free.size - _count(dependent) < site.best_rank
+        has_lost &= ~is_exact & ~jnp.any(problem.is_on_bound(point.x))
         blank = self.blank(point, has_rows=False)
         sizes = probe_sizes(site, jnp.where(is_resolved, norm(inverse), 0))
         lengths = problem.eps**constants.PROBE_POWER * sizes * jnp.where(is_resolved, pivots, 1)
@@ -48,7 +76,7 @@ class JacobianModel(DenseModel):
             findings=replace(
                 blank.findings,
                 reach=jnp.zeros_like(point.value),
-                is_singular=jnp.any(has_digits & ~is_resolved),
+                is_singular=jnp.any(dependent),
             ),
             factor=inverse * jnp.where(pending, lengths, is_resolved.astype(sizes.dtype))[None],
             pending=pending,
@@ -56,7 +84,21 @@ class JacobianModel(DenseModel):
             sizes=sizes,
             squares=squares,
             along_x=jnp.sum(dot(point.x, columns) ** 2),
+            rank=_count(is_resolved),
+            lost=dependent & has_lost,
         )
+
+    def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
+        model, is_lower = super().advance(site, trial)
+        least_sine = constants.CLEAR_SINE * site.problem.eps
+        rank = _count(_squared_sines(site.problem, trial) > least_sine**2)
+        lost = self.lost & ~(self.is_parting & (rank > self.rank))
+        parts = model.is_complete & jnp.any(lost) & ~self.is_parting
+        detour = jnp.where(parts, self.sizes * _irregular(self.sizes), model.detour)
+        return replace(model, lost=lost, is_parting=parts, detour=detour), is_lower
+
+    def collapsed(self) -> Array:
+        return self.lost
 
     def second_opinion(self, site: Site) -> tuple[Self, Array]:
         """Large residuals have a curvature of their own, so measure every direction."""
@@ -66,7 +108,8 @@ class JacobianModel(DenseModel):
             model = old.with_all_pending(site, old.sizes)
             # Probes see no more than JᵀJ would, which has the square of J's conditioning.
             conditioning = old.conditioning(norm(old.factor)) ** 2
-            return replace(model, findings=replace(model.findings, conditioning=conditioning))
+            findings = replace(model.findings, conditioning=conditioning)
+            return replace(model, findings=findings, rank=old.rank, lost=old.lost)
 
         return when(is_assumed, measured, self), is_assumed
 
@@ -87,3 +130,39 @@ class JacobianModel(DenseModel):
 
     def is_unsure_of(self, site: Site, decrease: Array) -> Array:
         return (self.findings.reach == 0) | super().is_unsure_of(site, decrease)
+
+
+def clear_rank(problem: Problem, point: Evaluation) -> Array:
+    """How many columns of J are independent beyond doubt. Differences leave them all in doubt."""
+    if point.gauss_newton is None or point.spacing is not None:
+        return jnp.int32(0)
+    sines, index = _squared_sines(problem, point), jnp.arange(point.x.size, dtype=jnp.int32)
+    # Rounding makes a sine of about eps over the least true one before it; in Cholesky's R, √eps.
+    is_cholesky = jnp.all(sines >= problem.eps**CHOLESKY_POWER)
+    least = jnp.full_like(point.value, (constants.CLEAR_SINE * problem.eps) ** 2)
+    least = jnp.where(is_cholesky, NOISE_MARGIN**2 * problem.eps, least)
+    earlier = jnp.where(
+        (index[:, None] < index[None]) & (sines > least)[:, None], sines[:, None], 1
+    )
+    return _count(sines * jnp.min(earlier, axis=0) > least)
+
+
+def _squared_sines(problem: Problem, point: Evaluation) -> Array:
+    """Those of each column's angle to the columns before it."""
+    assert point.gauss_newton is not None
+    factor = upper(point.gauss_newton)
+    squares = jnp.sum(factor**2, axis=0)
+    return jnp.where(_has_digits(problem, squares), diagonal(factor) ** 2 / squares, 0)
+
+
+def _irregular(like: Array) -> Array:
+    """Numbers within ±½, by the golden ratio, so that no two nearby ones are alike."""
+    return jnp.asarray(np.arange(1, like.size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5, like.dtype)
+
+
+def _has_digits(problem: Problem, squares: Array) -> Array:
+    return squares > float(jnp.finfo(squares.dtype).tiny) / problem.eps
+
+
+def _count(mask: Array) -> Array:
+    return jnp.sum(mask, dtype=jnp.int32)

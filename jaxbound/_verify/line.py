@@ -31,6 +31,7 @@ class Probe(NamedTuple):
         curvature: s·y.
         slope_error: The rounding error in that, and in the `slope`.
         aim: The curvature that would be well above the noise.
+        near: The length, beside the size of the variables, from which probes grow slowly.
         horizon: How far to look for a response, beside the size of the variables.
         overflows: Whether the value and the gradient did. A barrier leaves the gradient finite.
     """
@@ -45,6 +46,7 @@ class Probe(NamedTuple):
     slope_error: Array
     noise: Array
     aim: Array
+    near: Array | float = constants.NEAR
     horizon: Array | float = constants.FARTHEST
     overflows: Array | bool = False
 
@@ -209,7 +211,7 @@ class Line:
         long = jnp.where(reading.is_faint, self.long, self.length)
 
         relative = self._relative_length(eps)
-        most = jnp.where(relative < constants.FAR, constants.NEAR / relative, FAST_GROWTH)
+        most = jnp.where(relative < constants.FAR, probe.near / relative, FAST_GROWTH)
         by_curvature = jnp.sqrt(probe.aim / jnp.abs(probe.curvature))
         wanted = jnp.minimum(by_curvature, FAST_GROWTH * probe.aim / jnp.abs(probe.slope))
         growth = jnp.clip(wanted, 2, jnp.clip(most, SLOW_GROWTH, FAST_GROWTH))

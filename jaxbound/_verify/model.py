@@ -23,12 +23,14 @@ class Site(NamedTuple):
 
     Attributes:
         typical: The variables' sizes at the start, which only suggest how long a first probe is.
+        best_rank: The highest that a Jacobian has clearly had so far.
     """
 
     problem: Problem
     limits: FeasibleSet
     point: Evaluation
     typical: Array
+    best_rank: Array
 
 
 @record
@@ -147,6 +149,10 @@ class Model(ABC):
     def may_be_in_valley(self, site: Site) -> Array:
         """Whether a site where it is singular may lie on a way down, and not be a minimum."""
         return jnp.bool_(True)
+
+    def collapsed(self) -> Array:
+        """The variables that have an effect of their own elsewhere, but nowhere near the site."""
+        return jnp.zeros_like(self.findings.no_effect)
 
     def can_excuse(self, site: Site) -> Array:
         """Whether it is sound enough to put a failed step down to rounding."""

@@ -17,7 +17,7 @@ from jaxbound._verify.check import Check, Outcome, Stage
 from jaxbound._verify.constants import LARGEST_DENSE, SIGNIFICANT_SHARE
 from jaxbound._verify.dense import DenseModel
 from jaxbound._verify.divergence import has_run_away, is_unbounded
-from jaxbound._verify.jacobian import JacobianModel
+from jaxbound._verify.jacobian import JacobianModel, clear_rank
 from jaxbound._verify.krylov import KrylovModel
 from jaxbound._verify.model import Model, Site
 from jaxbound._verify.values import ValuesModel
@@ -28,12 +28,14 @@ class VerifiedState:
     """The method's state, whose `progress` the check shares, and the check's own.
 
     Attributes:
+        best_rank: That of `Site`.
         tested: With values alone, the point under test, since a probe may be lower than that.
     """
 
     inner: Any
     check: Check
     start: Start
+    best_rank: Array
     tested: Evaluation | None = None
 
     @property
@@ -79,7 +81,7 @@ class Verified(Method[Any]):
         check = Check.resting(self._blank_model(problem, blank), blank)
         inner = self.method.start(problem, blank, warm)
         tested = blank if self.needs is Needs.VALUE else None
-        return VerifiedState(inner, check, Start.at(problem, blank), tested)
+        return VerifiedState(inner, check, Start.at(problem, blank), jnp.int32(0), tested)
 
     def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
         inner = self.method.settle(problem, state.inner)
@@ -117,7 +119,9 @@ class Verified(Method[Any]):
             state.inner,
         )
         progress, check = inner.progress, state.check
-        state = replace(state, inner=inner, start=state.start.evaluated(progress.best))
+        start = state.start.evaluated(progress.best)
+        best_rank = jnp.maximum(state.best_rank, clear_rank(problem, trial))
+        state = replace(state, inner=inner, start=start, best_rank=best_rank)
         site = self._site(problem, state)
 
         has_stopped = (progress.status == int(Status.CONVERGED)) | (
@@ -162,7 +166,7 @@ class Verified(Method[Any]):
         cause = jnp.where(has_stalled & state.progress.has_started, cause, 0)
         return self.method.details(problem, select(has_ended, measured, inner)) | {
             STALL_CAUSE: cause,
-            NO_EFFECT: check.model.findings.no_effect & has_ended,
+            NO_EFFECT: (check.model.findings.no_effect | check.model.collapsed()) & has_ended,
         }
 
     def _to_check(
@@ -235,7 +239,7 @@ class Verified(Method[Any]):
 
     def _site(self, problem: Problem, state: VerifiedState) -> Site:
         limits = self.method.feasible_set(problem, state.inner)
-        return Site(problem, limits, state.progress.best, state.start.sizes)
+        return Site(problem, limits, state.progress.best, state.start.sizes, state.best_rank)
 
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
         if blank.gauss_newton is not None and problem.rows is None:

@@ -88,6 +88,33 @@ def test_a_start_of_ones_far_below_and_beside_a_peak_is_no_success(method):
     assert "had no effect" in fits.message
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_peak_that_widens_into_a_constant_is_no_success(dtype):
+    def lorentzian(t, p):
+        return p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3]
+
+    t = np.linspace(55, 56.2, 40)
+    y = noisy(np.linspace(10, 100, 100)[:, None] * lorentzian(t, [1, 55.6, 0.1, 0.2])[None], 0.2)
+    fits = jb.curve_fit(lorentzian, t, y, np.ones(4, dtype))
+    is_constant = np.array([np.ptp(lorentzian(t, p)) < 0.02 for p in np.asarray(fits.x, float)])
+    assert not np.any(fits.success & is_constant)
+    assert np.all(fits.success[fits.fun < 40 * 0.2**2])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_weights_that_the_model_normalises_are_at_a_minimum(dtype):
+    t = np.linspace(0, 4, 24)
+    parts = np.stack([np.exp(-t), np.exp(-3 * t), np.ones_like(t)], axis=1)
+
+    def mixture(parts, p):
+        return p[3] * (parts @ p[:3]) / jnp.sum(p[:3])
+
+    curves = noisy(np.tile(parts @ [2, 1, 0.3], (200, 1)), 0.02)
+    fits = jb.curve_fit(mixture, parts, curves, np.array([1, 2, 2, 1], dtype))
+    assert np.all(fits.success)
+    assert_allclose(2 * fits.fun, np.linalg.lstsq(parts, curves.T)[1], rtol=1e-3)
+
+
 def test_a_parameter_whose_square_overflows_is_still_fitted():
     t = np.linspace(0, 3, 20, dtype=np.float32)
     y = 2 * np.exp(-0.7 * t)
