@@ -42,9 +42,9 @@ KINK_ORDER = 1.25
 EXPLAINED_SHARE, MOST_CORRECTIONS = 0.9, 4
 # Between these multiples of the variables' size, probes grow slowly lest they step over a well.
 NEAR, FAR, SLOW_GROWTH = 1 / 16, 64, 4
-# So a single variable is tried at zero, where a rate comes to life. Several that would vanish
-# together begin here instead, and pass zero by, since their ratios are singular there.
-NEAR_TOGETHER = 1 / 12
+# So a variable is tried at zero, where a rate comes to life. A probe with this cosine to x scales
+# several together. It begins to grow slowly here instead, and passes their singular origin by.
+RADIAL_COSINE, NEAR_RADIAL = 0.99, 1 / 12
 # Elsewhere their length changes by up to this factor.
 FAST_GROWTH = 1000
 # A direction is flat if nothing responds within this multiple of the variables' size.

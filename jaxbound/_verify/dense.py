@@ -198,10 +198,8 @@ class DenseModel(Model):
         slope_error = stiffness * (
             problem.gradient_eps * jnp.sqrt(jnp.abs(point.value)) + jnp.sqrt(rounding)
         )
-        shares = jnp.abs(self.direction) / self.sizes
         is_mixed = jnp.sum(self.direction != 0, dtype=jnp.int32) > 1
-        leading = shares > (1 - constants.AGREEMENT) * jnp.max(shares)
-        is_scaling = jnp.sum(leading, dtype=jnp.int32) > 1
+        near = jnp.where(self._is_radial(site), constants.NEAR_RADIAL, constants.NEAR)
         return Probe(
             length=first_of(
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
@@ -216,7 +214,7 @@ class DenseModel(Model):
             slope_error=NOISE_MARGIN * (slope_error + eps * jnp.abs(slope)) + resisted,
             noise=noise + further,
             aim=aim,
-            near=jnp.where(is_scaling, constants.NEAR_TOGETHER, jnp.full_like(aim, constants.NEAR)),
+            near=near.astype(aim.dtype),
             # Further out, variables that make up for each other would respond by their rounding.
             horizon=jnp.where(
                 is_mixed,
@@ -229,6 +227,19 @@ class DenseModel(Model):
     @property
     def _current(self) -> Array:
         return first_true(self.pending)
+
+    @property
+    def _leading(self) -> Array:
+        """The variables that the direction moves most."""
+        shares = jnp.abs(self.direction) / self.sizes
+        return shares >= jnp.max(shares) / RISE_RANGE
+
+    def _is_radial(self, site: Site) -> Array:
+        """Whether the direction scales several variables alike, as no ratio of them would show."""
+        vectors = jnp.stack([self.direction, site.point.x])
+        way, x = jnp.where(self._leading[None], vectors / self.sizes[None], 0)
+        is_along = jnp.abs(dot(way, x)) > constants.RADIAL_COSINE * norm(way) * norm(x)
+        return is_along & (jnp.sum(self._leading, dtype=jnp.int32) > 1)
 
     def _can_move(self, site: Site, direction: Array) -> Array:
         """Whether the limits let the column's own variable go this way."""
@@ -310,10 +321,11 @@ class DenseModel(Model):
         is_edge &= probe.room >= line.length  # A limit that bends the probe makes an edge too.
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
         is_edge |= never_rose & turned.has_responded
+        # Ratios are singular at the origin, and a rise near it says nothing of the site.
+        is_edge &= ~self._is_radial(site)
         is_kink = has_risen & ~is_slope & probe.shows_kink & line.was_kinked
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
-        shares = jnp.abs(self.direction) / self.sizes
-        is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
+        is_idle = (is_edge | is_flat) & self._leading
         findings = model.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
         findings = findings.noting(is_walled, Cause.WALL)
         detour, is_coupled = self._detour(site, probe, coupling, step)

@@ -379,10 +379,10 @@ class ValuesModel(DenseModel):
         is_edge = line.has_met_edge(probe, is_power, is_level)
         is_edge |= is_power & (order > constants.EDGE_ORDER)
         is_edge = is_clear & (is_edge | (ends & ~reading.is_parabola & turned.is_one_sided))
+        is_edge &= ~self._is_radial(site)
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         findings = self.findings.noting(is_kink, Cause.ROUGHNESS).noting(is_edge, Cause.PLATEAU)
-        shares = jnp.abs(self.direction) / self.sizes
-        is_idle = (is_edge | is_flat) & (shares >= jnp.max(shares) / RISE_RANGE)
+        is_idle = (is_edge | is_flat) & self._leading
         findings = replace(
             findings.noting(is_walled, Cause.WALL),
             no_effect=findings.no_effect | is_idle,
