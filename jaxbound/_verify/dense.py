@@ -119,6 +119,12 @@ class DenseModel(Model):
     def curvature_along_x(self, site: Site) -> Array:
         return self.along_x
 
+    def may_be_in_valley(self, site: Site) -> Array:
+        """A valley that a symmetry makes, as of rotation, is level, and the gradient is small."""
+        point = site.limits.reduced(site.point)
+        slopes = jnp.where(jnp.any(self.factor != 0, axis=1), jnp.abs(point.grad), 0)
+        return dot(slopes, self.sizes) > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
+
     def rounding_across_rows(self, site: Site) -> Array:
         if self.force is None:
             return super().rounding_across_rows(site)

@@ -84,6 +84,9 @@ class ValuesModel(DenseModel):
     def resolution(self, site: Site) -> Array:
         return jnp.where(self.is_renewed, self._blank_probe(site).least, 0)
 
+    def may_be_in_valley(self, site: Site) -> Array:
+        return jnp.bool_(True)  # Its slopes come from the same probes that left the valley.
+
     def is_unsure_of(self, site: Site, decrease: Array) -> Array:
         return decrease <= jnp.where(self.is_renewed, self.resolution(site), self.findings.reach)
 

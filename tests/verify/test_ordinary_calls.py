@@ -115,6 +115,28 @@ def test_weights_that_the_model_normalises_are_at_a_minimum(dtype):
     assert_allclose(2 * fits.fun, np.linalg.lstsq(parts, curves.T)[1], rtol=1e-3)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_rayleigh_quotient_is_at_a_minimum_whatever_the_vector_s_length(dtype):
+    random = np.random.default_rng(0)
+    data = (random.normal(size=(100, 30, 4)) * np.array([[[1, 2, 3, 4]]])).astype(dtype)
+    results = jax.vmap(
+        lambda x0, data: jb.minimize(lambda x: jnp.sum((data @ x) ** 2) / (x @ x), x0)
+    )(random.uniform(0.3, 1.5, (100, 4)).astype(dtype), data)
+    assert np.all(results.success)
+    assert_allclose(results.fun, np.linalg.svdvals(data)[:, -1] ** 2, rtol=1e-4)
+
+
+def test_springs_at_rest_are_at_a_minimum_wherever_they_lie():
+    def energy(points):
+        lengths = jnp.linalg.norm(points - jnp.roll(points, 1, axis=0), axis=1)
+        return 1 + jnp.sum((lengths - np.array([1, 1.1, 0.9])) ** 2)
+
+    starts = np.random.default_rng(0).uniform(0.3, 1.5, (300, 3, 2))
+    results = jax.vmap(partial(jb.minimize, energy))(starts)
+    assert np.all(results.success)
+    assert_allclose(results.fun, 1, atol=1e-12)
+
+
 def test_a_parameter_whose_square_overflows_is_still_fitted():
     t = np.linspace(0, 3, 20, dtype=np.float32)
     y = 2 * np.exp(-0.7 * t)
