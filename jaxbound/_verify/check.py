@@ -149,8 +149,9 @@ class Check:
         model = replace(model, findings=replace(model.findings, noise=noise))
         noise = criterion.noise_of(site, model)
         search, accepted, failed = self.search.advance(problem, origin, end, noise)
-        # Zeroing without a gain could switch other variables off, and hide their plateau.
-        is_no_higher = (gain > 0) | (zeroing & (gain == 0) & (trial.value == 0))
+        # Zeroing without a gain could switch other variables off, and so hide their plateau.
+        may_tie = zeroing & (model.findings.defect != int(Cause.PLATEAU))
+        is_no_higher = jnp.where(may_tie, gain >= 0, gain > 0)
         moved = jnp.where(stepping, accepted, is_usable & is_no_higher)
 
         predicted = -slope_along(origin, self.search.direction) / 2
