@@ -4,6 +4,7 @@ Each row has a new process, on one core unless it says otherwise.
 """
 
 import os
+import time
 
 import jax
 import numpy as np
@@ -45,16 +46,20 @@ def waits(name: str):
     return name, *seconds, 1e3 * one_fit, seconds[0] / one_fit
 
 
-def seconds_for_many(one_core: bool) -> float:
+def seconds_for_many(one_core: bool) -> tuple[float, float]:
+    """The least time, and the mean number of cores that were busy."""
     workload = prepare("relaxometry", one_core)
     curves = workload.curves(MANY)
-    return best_of(lambda: workload.fit(curves), 6)[1]
+    jax.block_until_ready(workload.fit(curves))
+    wall, processor = time.perf_counter(), time.process_time()
+    seconds = best_of(lambda: workload.fit(curves), 20)[1]
+    return seconds, (time.process_time() - processor) / (time.perf_counter() - wall)
 
 
 def core_rows():
     one, every = (apart(seconds_for_many, one_core) for one_core in (True, False))
-    yield 1, one, 1.0
-    yield os.cpu_count(), every, one / every
+    yield 1, *one, 1.0
+    yield os.cpu_count(), *every, one[0] / every[0]
 
 
 def main() -> None:
@@ -62,7 +67,7 @@ def main() -> None:
     header = ["1,000 curves", "first call, s", "another batch size, s", "the same again, s"]
     header += ["one SciPy fit, ms", "first call in SciPy fits"]
     print_table(header, (apart(waits, name) for name in [*WORKLOADS, *LARGER]))
-    print_table(["cores", f"s for {MANY:,} curves", "speed-up"], core_rows())
+    print_table(["cores", f"s for {MANY:,} curves", "cores busy", "speed-up"], core_rows())
 
 
 if __name__ == "__main__":
