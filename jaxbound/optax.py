@@ -1,5 +1,6 @@
 """A jaxbound method as an Optax transformation, for a loop that the user owns."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,9 @@ __all__ = ["TransformationState", "transformation"]
 
 
 # Optax's utilities and Flax's serialisation look inside named tuples, but not dataclasses.
-class TransformationState(NamedTuple):
+# The decorator adds no method: it lets `dataclasses.replace` work, as it does on a `Result`.
+@dataclass(init=False, repr=False, eq=False)
+class TransformationState(NamedTuple):  # type: ignore[misc]
     """The state of `transformation`: a named tuple of arrays, with the names of a `Result`.
 
     Attributes:

@@ -1,5 +1,6 @@
 """Optax optimisers as methods, and methods as Optax transformations."""
 
+import dataclasses
 import subprocess
 import sys
 from functools import partial
@@ -199,6 +200,12 @@ def test_optax_utilities_see_into_the_state():
     chex.assert_trees_all_equal(doubled._replace(x=params), state[1])
     shapes = optax.tree_map_params(solver, jnp.shape, state, transform_non_params=jnp.shape)
     assert shapes == jax.tree.map(jnp.shape, state)
+
+
+def test_the_state_can_be_edited_as_a_dataclass():
+    state = transformation("bfgs").init(jnp.ones(2))
+    edited = dataclasses.replace(state, x=jnp.zeros(2))
+    chex.assert_trees_all_equal(edited, state._replace(x=jnp.zeros(2)))
 
 
 def saved_as_flax_would(node):
