@@ -149,7 +149,7 @@ static int fit(const real *xdata, const real *y, const real *start, const real *
 
     for (; evaluations < MAX_EVALS; evaluations++) {
         Factors factors;
-        real uphill[SIZE], step[SIZE], promise = 0;
+        real uphill[SIZE], step[SIZE], decrease = 0;
         for (int i = 0; i < SIZE; i++) {
             held[i] = best.gradient[i] > 0 ? best.x[i] <= lower[i] : best.x[i] >= upper[i];
             scale[i] = larger(scale[i], best.normal[i][i]);
@@ -158,8 +158,8 @@ static int fit(const real *xdata, const real *y, const real *start, const real *
         solve(&factors, best.gradient, uphill);
 
         /* jaxbound's test: a step could remove no more than the share `tol` of the residual. */
-        for (int i = 0; i < SIZE; i++) promise += best.gradient[i] * uphill[i] / 2;
-        if (promise <= tol * tol * best.cost) break;
+        for (int i = 0; i < SIZE; i++) decrease += best.gradient[i] * uphill[i] / 2;
+        if (decrease <= tol * tol * best.cost) break;
 
         for (int i = 0; i < SIZE; i++) {
             trial.x[i] = smaller(larger(best.x[i] - uphill[i], lower[i]), upper[i]);
