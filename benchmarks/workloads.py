@@ -12,7 +12,10 @@ import jaxbound as jb
 
 @dataclass(frozen=True)
 class Workload:
-    """`model(xdata, params, xp)` runs on NumPy or on JAX. The solve takes the precision of `p0`."""
+    """`model(xdata, params, xp)` runs on NumPy or on JAX. The solve takes the precision of `p0`.
+
+    Without a `noise`, the data are counts with Poisson's.
+    """
 
     model: Callable[..., Any]
     xdata: np.ndarray
@@ -20,13 +23,14 @@ class Workload:
     lower: list[float]
     upper: list[float]
     truth_range: tuple[list[float], list[float]]
-    noise: float
+    noise: float | None
 
     def curves(self, count: int, seed: int = 0) -> np.ndarray:
         rng = np.random.default_rng(seed)
         truth = rng.uniform(*self.truth_range, (count, self.p0.size))
         clean = self.model(self.xdata, truth.T[..., None], np)
-        return rng.normal(clean, self.noise).astype(self.p0.dtype)
+        noisy = rng.poisson(clean) if self.noise is None else rng.normal(clean, self.noise)
+        return noisy.astype(self.p0.dtype)
 
     def fit(self, ydata: Any, **options: Any) -> jb.Fit:
         return jb.curve_fit(
@@ -64,6 +68,23 @@ def two_pools(times, params, xp=jnp):
     fast_signal, fast_rate, slow_signal, slow_rate = params
     return fast_signal * xp.exp(-fast_rate * times) + slow_signal * xp.exp(-slow_rate * times)
 
+
+def spot(pixels, params, xp=jnp):
+    """The image of one molecule in a microscope: a round Gaussian on a background."""
+    height, row, column, width, background = params
+    square = (pixels[0] - row) ** 2 + (pixels[1] - column) ** 2
+    return height * xp.exp(-square / (2 * width**2)) + background
+
+
+SPOT = Workload(
+    spot,
+    xdata=np.mgrid[:7.0, :7.0].reshape(2, 49),
+    p0=np.float32([300, 3, 3, 1.2, 10]),
+    lower=[0, 0, 0, 0.5, 0],
+    upper=[5000, 6, 6, 3, 100],
+    truth_range=([100, 2, 2, 0.9, 0], [500, 4, 4, 1.6, 20]),
+    noise=None,
+)
 
 TWO_POOLS = Workload(
     two_pools,

@@ -9,6 +9,8 @@ flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# Several processes share a GPU, if there is one.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes millions of small objects, which the collector would scan again and again.
 gc.set_threshold(50_000, 20, 20)
 
@@ -30,6 +32,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    """All other tests run on JAX's default device, whatever that is."""
+    for backend in ("cpu", "gpu"):
+        if item.get_closest_marker(backend) and jax.default_backend() != backend:
+            pytest.skip(f"JAX's default device is no {backend.upper()}")
 
 
 @pytest.fixture(autouse=True, scope="module")

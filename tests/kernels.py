@@ -1,10 +1,15 @@
 """Running a function of one problem on a kernel."""
 
+from functools import partial
+
 import jax
 import numpy as np
+from emulated_gpu import any_gpu
 
 from jaxbound._core.program import trace
 from jaxbound._engines.kernel.compiler import compile_kernel, objection
+from jaxbound._engines.kernel.cuda import driver
+from jaxbound._engines.kernel.cuda.compiler import compile_for_gpu
 from jaxbound._engines.kernel.entry import Stages
 from jaxbound._engines.kernel.routines import routine_of
 
@@ -17,10 +22,36 @@ def stages_of(function, *examples):
     return stages, constants, jax.tree.structure(program.output)
 
 
+def on_cpu():
+    return jax.default_device(jax.devices("cpu")[0])
+
+
+def by_xla(function):
+    """`jax.jit(function)` on the CPU, since a GPU's products and functions are rougher."""
+    jitted = jax.jit(function)
+
+    def call(*arguments):
+        with on_cpu():
+            return jitted(*arguments)
+
+    return call
+
+
 def on_kernel(function, *arrays):
     """`jax.vmap(function)(*arrays)`, with a problem in each lane."""
+    with on_cpu():
+        return _mapped(compile_kernel, function, arrays)
+
+
+def on_threads(function, *arrays):
+    """`jax.vmap(function)(*arrays)`, with a problem in each thread of a GPU."""
+    with any_gpu():
+        return _mapped(partial(compile_for_gpu, gpu=driver.local_gpu()), function, arrays)
+
+
+def _mapped(compile, function, arrays):
     stages, constants, structure = stages_of(function, *(array[0] for array in arrays))
-    kernel = compile_kernel(stages, [()] * len(constants) + [None] * len(arrays))
+    kernel = compile(stages, [()] * len(constants) + [None] * len(arrays))
     run = jax.jit(lambda *operands: kernel((len(arrays[0]),), operands, None, None))
     return jax.tree.unflatten(structure, map(np.asarray, run(*constants, *arrays)))
 
@@ -30,7 +61,8 @@ def on_kernel_alone(function, *arrays):
     stages, constants, structure = stages_of(function, *arrays)
     kernel = compile_kernel(stages, [()] * (len(constants) + len(arrays)))
     run = jax.jit(lambda *operands: kernel((), operands, None, None))
-    return jax.tree.unflatten(structure, map(np.asarray, run(*constants, *arrays)))
+    with on_cpu():
+        return jax.tree.unflatten(structure, map(np.asarray, run(*constants, *arrays)))
 
 
 def assert_agree(found, expected):

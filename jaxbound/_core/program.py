@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxbound._core.varying import evaluate_untyped
 
@@ -67,3 +67,18 @@ def open_jaxpr(closed: Any) -> tuple[Jaxpr, list[Any]]:
         jaxpr.debug_info.with_unknown_names(),
     )
     return opened, list(getattr(closed, "consts", ()))
+
+
+def jaxpr_of(whole: Jaxpr, equations: list[JaxprEqn], outputs: Sequence[Any]) -> Jaxpr:
+    """Its inputs are whatever the equations and outputs need."""
+    made = {variable for equation in equations for variable in equation.outvars}
+    read = variables_among(
+        [*(atom for equation in equations for atom in equation.invars), *outputs]
+    )
+    effects = frozenset().union(*(equation.effects for equation in equations))
+    inputs = [variable for variable in read if variable not in made]
+    return Jaxpr((), inputs, outputs, equations, effects, whole.debug_info.with_unknown_names())
+
+
+def variables_among(atoms: Sequence[Any]) -> list[Any]:
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))

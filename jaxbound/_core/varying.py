@@ -5,7 +5,7 @@ loop's carry must keep its type. A solve runs on each device alone, so the engin
 types on the way in, and put them back for the objective and on the way out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,8 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxbound._core.zeros import only_where
+
+Evaluator = Callable[[Jaxpr, Sequence[Any]], list[Any]]
 
 
 def is_inside_shard_map() -> bool:
@@ -51,13 +53,17 @@ def forget(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: _forget.bind(leaf) if varying_axes(leaf) else leaf, tree)
 
 
-def evaluate_untyped(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    """`eval_jaxpr` for inputs whose types were forgotten."""
+def run_jaxpr(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, (), *inputs)
+
+
+def evaluate_untyped(jaxpr: Jaxpr, inputs: Sequence[Any], run: Evaluator = run_jaxpr) -> list[Any]:
+    """`run`, for inputs whose types were forgotten."""
     if not is_inside_shard_map():
-        return jax.core.eval_jaxpr(jaxpr, (), *inputs)
+        return run(jaxpr, inputs)
     pairs = zip(inputs, jaxpr.invars, strict=True)
     typed = [vary(value, axes_of_type(variable.aval)) for value, variable in pairs]
-    return forget(jax.core.eval_jaxpr(jaxpr, (), *typed))
+    return forget(run(jaxpr, typed))
 
 
 _forget = Primitive("jaxbound_forget_varying")

@@ -1,10 +1,11 @@
 """The small functions before and after a solve, for a batch outside `jit`.
 
 XLA would compile each of them again for every size of batch, which takes longer than a thousand
-fits do. As kernels they compile once, and use every core.
+fits do. As kernels for a CPU they compile once, and use every core.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -45,12 +46,8 @@ def _by_xla(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
 
 
 def _run_eagerly(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
-    is_on_cpu = all(
-        [device.platform for device in one.devices()] == ["cpu"]
-        for one in operands
-        if isinstance(one, jax.Array)
-    )
-    if 0 in batch.shape or not is_on_cpu or jax.default_device.value is not None:
+    batch = replace(batch, settings=batch.settings.beside(operands))
+    if 0 in batch.shape or not batch.settings.on_cpu:
         return _by_xla(*operands, jaxpr=jaxpr, batch=batch)
     with jax.disable_jit(False):
         return _compile(Keyed(fingerprint(jaxpr), jaxpr), batch)(list(operands))

@@ -53,7 +53,7 @@ class HostLoop:
     """Drives compiled stages from Python, so that the user's exceptions arrive as they are."""
 
     def __init__(self, machine: Machine, task: Task) -> None:
-        settings = Settings.requested().for_size(task.problem.size)
+        settings = Settings.requested().beside(jax.tree.leaves(task)).for_size(task.problem.size)
         settings.announce(task.method.name, machine.obstacle)
         hoisted, task = machine.with_literals_hoisted(task)
         silent = replace(hoisted, observer=None, host=None)

@@ -5,16 +5,17 @@ from functools import lru_cache
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxbound._core.fingerprint import Keyed, fingerprint
-from jaxbound._core.program import trace
-from jaxbound._core.varying import evaluate_untyped
+from jaxbound._core.program import jaxpr_of, trace, variables_among
+from jaxbound._core.varying import Evaluator, evaluate_untyped, run_jaxpr
 from jaxbound._engines.batch import Batch
-from jaxbound._engines.kernel.compiler import Kernel, compile_kernel, objection
 from jaxbound._engines.kernel.entry import Axes, Stages
 from jaxbound._engines.kernel.routines import routine_of
+from jaxbound._engines.processor import AnyKernel, Processor
 from jaxbound._engines.settings import Settings
+from jaxbound._engines.xla.straight import run_straight
 
 
 def over_batch(
@@ -41,14 +42,15 @@ def on_one(function: Callable[..., Any], settings: Settings, *arguments: Any) ->
 
 def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = None) -> list[Any]:
     if batch.settings.obstacle is not None or not jaxpr.outvars:
-        return by_vmap(jaxpr, batch, operands)
-    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes)
+        return _by_xla(jaxpr, batch, operands)
+    processor = Processor.of(batch)
+    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes, processor)
     if kernel is not None:
         return kernel(batch.shape, operands, monitor, batch.settings.threads)
-    first, rest = _split(jaxpr)
+    first, rest = _split(jaxpr, processor)
     if not first.eqns or not rest.eqns:
-        return by_vmap(jaxpr, batch, operands)
-    made = by_vmap(first, batch, operands)
+        return _by_xla(jaxpr, batch, operands)
+    made = _by_xla(first, batch, operands)
     known: dict[Any, Any] = dict(
         zip(jaxpr.invars, zip(operands, batch.axes, strict=True), strict=True)
     )
@@ -58,14 +60,23 @@ def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = No
 
 
 @lru_cache(maxsize=128)
-def _compiled(jaxpr: Keyed[Jaxpr], axes: tuple[Axes, ...]) -> Kernel | None:
+def _compiled(
+    jaxpr: Keyed[Jaxpr], axes: tuple[Axes, ...], processor: Processor
+) -> AnyKernel | None:
     routine = routine_of(jaxpr.value)
-    return None if objection([routine]) else compile_kernel(Stages(routine), axes)
+    return None if processor.objection([routine]) else processor.compile(Stages(routine), axes)
 
 
-def by_vmap(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Any]:
+def _by_xla(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Any]:
+    is_straight = batch.shape and not batch.settings.on_cpu
+    return by_vmap(jaxpr, batch, operands, run_straight if is_straight else run_jaxpr)
+
+
+def by_vmap(
+    jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any], run: Evaluator = run_jaxpr
+) -> list[Any]:
     def function(*operands: Any) -> list[Any]:
-        return evaluate_untyped(jaxpr, operands)
+        return evaluate_untyped(jaxpr, operands, run)
 
     for level, size in reversed(list(enumerate(batch.shape))):
         mapped = tuple(0 if level in axes else None for axes in batch.axes)
@@ -73,32 +84,19 @@ def by_vmap(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Any]:
     return function(*operands)
 
 
-def _split(jaxpr: Jaxpr) -> tuple[Jaxpr, Jaxpr]:
+def _split(jaxpr: Jaxpr, processor: Processor) -> tuple[Jaxpr, Jaxpr]:
     """The equations that no kernel can do, with all that they need; and the others."""
     needed: set[Any] = set()
     first: list[JaxprEqn] = []
     rest: list[JaxprEqn] = []
     for equation in reversed(jaxpr.eqns):
-        alone = _jaxpr_of(jaxpr, [equation], equation.outvars)
-        if needed.isdisjoint(equation.outvars) and objection([routine_of(alone)]) is None:
+        alone = jaxpr_of(jaxpr, [equation], equation.outvars)
+        if needed.isdisjoint(equation.outvars) and not processor.objection([routine_of(alone)]):
             rest.append(equation)
         else:
             first.append(equation)
-            needed.update(_variables(equation.invars))
-    second = _jaxpr_of(jaxpr, rest[::-1], jaxpr.outvars)
+            needed.update(variables_among(equation.invars))
+    second = jaxpr_of(jaxpr, rest[::-1], jaxpr.outvars)
     given = set(jaxpr.invars)
     passed = [variable for variable in second.invars if variable not in given]
-    return _jaxpr_of(jaxpr, first[::-1], passed).replace(invars=jaxpr.invars), second
-
-
-def _jaxpr_of(whole: Jaxpr, equations: list[JaxprEqn], outputs: Sequence[Any]) -> Jaxpr:
-    """Its inputs are whatever the equations and outputs need."""
-    made = {variable for equation in equations for variable in equation.outvars}
-    read = _variables([*(atom for equation in equations for atom in equation.invars), *outputs])
-    effects = frozenset().union(*(equation.effects for equation in equations))
-    inputs = [variable for variable in read if variable not in made]
-    return Jaxpr((), inputs, outputs, equations, effects, whole.debug_info.with_unknown_names())
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+    return jaxpr_of(jaxpr, first[::-1], passed).replace(invars=jaxpr.invars), second

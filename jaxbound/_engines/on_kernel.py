@@ -14,10 +14,11 @@ from jaxbound._core.records import when
 from jaxbound._core.request import Request
 from jaxbound._core.stencil import Stencil
 from jaxbound._engines.batch import Batch
-from jaxbound._engines.kernel.compiler import Kernel, collector_paused, compile_kernel, objection
+from jaxbound._engines.kernel.compiler import collector_paused
 from jaxbound._engines.kernel.entry import Axes, Stages
 from jaxbound._engines.kernel.routines import Routine, routine_of
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
+from jaxbound._engines.processor import AnyKernel, Processor
 
 
 class _Kernels(NamedTuple):
@@ -29,9 +30,9 @@ class _Kernels(NamedTuple):
             solve, and XLA drops the call if nothing reads it.
     """
 
-    solve: Kernel
+    solve: AnyKernel
     results: Any
-    residual: Kernel | None
+    residual: AnyKernel | None
 
 
 def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcome | str:
@@ -39,7 +40,8 @@ def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> O
     operands, structure = jax.tree.flatten(task)
     one = batch.one_problem(operands)
     key = machine.fingerprint(), structure, tuple(one), jax.enable_x64.value
-    found = _compiled(Keyed(key, (machine, jax.tree.unflatten(structure, one))), batch.kernel_axes)
+    solve = Keyed(key, (machine, jax.tree.unflatten(structure, one)))
+    found = _compiled(solve, batch.kernel_axes, Processor.of(batch))
     if isinstance(found, str):
         return found
     context = monitor, batch.settings.threads
@@ -52,19 +54,21 @@ def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> O
 
 @lru_cache(maxsize=64)
 @collector_paused()
-def _compiled(solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...]) -> _Kernels | str:
+def _compiled(
+    solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...], processor: Processor
+) -> _Kernels | str:
     machine, task = solve.value
-    if reason := objection([routine_of(machine.objective.jaxpr)]):
+    if reason := processor.objection([routine_of(machine.objective.jaxpr)]):
         return reason
     stages, results = stages_of(machine, task)
-    if reason := objection(filter(None, stages)):
+    if reason := processor.objection(filter(None, stages)):
         return reason
     point, residual = machine.objective.output, None
     if point.extras.residual is not None:
         routine, _ = _traced(partial(_residual, machine), task, point.x, point.value)
         own = None if any(one != () for one in axes) else ()
-        residual = compile_kernel(Stages(routine), (*axes, own, own))
-    return _Kernels(compile_kernel(stages, axes), results, residual)
+        residual = processor.compile(Stages(routine), (*axes, own, own))
+    return _Kernels(processor.compile(stages, axes), results, residual)
 
 
 def stages_of(machine: Machine, task: Task) -> tuple[Stages, Any]:

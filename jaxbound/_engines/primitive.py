@@ -19,6 +19,7 @@ from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.monitor import Monitor
 from jaxbound._engines.per_device import choose_split, per_device, unbatched
 from jaxbound._engines.plan import Plan
+from jaxbound._engines.settings import lower_by_platform
 
 # From the operands, their tangents and the results, to the results' tangents. `None` is zero.
 Derivative = Callable[[Plan, list[Any], list[Any], list[Any]], list[Any]]
@@ -80,11 +81,11 @@ def _jvp(
     ]
 
 
-def _lower(context: Any, *operands: Any, plan: Plan, on_cpu: bool) -> Any:
+def _lower(context: Any, *operands: Any, plan: Plan, platform: str | None) -> Any:
     # A batch that is yet to be divided will be on one device when it runs.
     is_divided = _split(plan, _without_monitor(plan, context.avals_in)[0]) is not None
     batch = replace(
-        plan.batch, settings=plan.batch.settings.in_lowering(context, on_cpu, is_divided)
+        plan.batch, settings=plan.batch.settings.in_lowering(context, platform, is_divided)
     )
     return mlir.lower_fun(_run)(context, *operands, plan=replace(plan, batch=batch))
 
@@ -138,7 +139,8 @@ def _run_eagerly(*operands: Any, plan: Plan) -> list[Any]:
     # Also under `jax.disable_jit`: the objective is traced by now in any case.
     with jax.disable_jit(False):
         solve = _compile(Keyed(plan.fingerprint(), plan))
-        if is_placed or plan.machine.effects or not plan.batch.shape:
+        is_watched = plan.batch.shape and plan.batch.settings.beside(operands).on_cpu
+        if is_placed or plan.machine.effects or not is_watched:
             return solve(*operands)
         monitor = Monitor()
         compiled = solve.lower(*operands, monitor.operand).compile()
@@ -153,6 +155,5 @@ def _compile(plan: Keyed[Plan]) -> Any:
 
 _solve.def_impl(_run_eagerly)
 _solve.def_effectful_abstract_eval(_abstract_eval)
-mlir.register_lowering(_solve, partial(_lower, on_cpu=False))
-mlir.register_lowering(_solve, partial(_lower, on_cpu=True), platform="cpu")
+lower_by_platform(_solve, _lower)
 fold_vmaps(_solve, _batch)

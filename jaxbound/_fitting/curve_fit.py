@@ -25,6 +25,7 @@ from jaxbound._evaluate.losses import LOSSES
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE
 from jaxbound._evaluate.residuals import Observations, ResidualObjective
 from jaxbound._fitting.data import check_curves, convert_xdata
+from jaxbound._linalg.triangular import diagonal
 
 _ONE_JACOBIAN: dict[str, Any] = {
     "method": "lm",
@@ -205,8 +206,8 @@ def _present_fit(
     meaningful = (outcome.multipliers.active_bounds == 0) & jnp.isfinite(outcome.value)
     cov = information.inverse if absolute else information.inverse * misfit
     # Active rows can leave no variance, where the square root has no finite slope.
-    varies = known & (jnp.diagonal(cov) > 0)
-    stderr = jnp.where(varies, jnp.sqrt(jnp.where(varies, jnp.diagonal(cov), 1)), 0)
+    varies = known & (diagonal(cov) > 0)
+    stderr = jnp.where(varies, jnp.sqrt(jnp.where(varies, diagonal(cov), 1)), 0)
     cov = jnp.where(known[:, None] & known[None], cov, jnp.inf)
     return Fit(
         **_fields(present_result(layout, method, outcome)),

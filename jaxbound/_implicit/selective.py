@@ -28,6 +28,7 @@ from jaxbound._engines.per_device import (
     per_device,
     unbatched,
 )
+from jaxbound._engines.settings import lower_by_platform
 
 T = TypeVar("T")
 
@@ -106,10 +107,10 @@ def _batch(
     return _selective.bind(*leading, batch=batch, **params)
 
 
-def _lower(context: Any, *operands: Any, batch: Batch, on_cpu: bool, **params: Any) -> Any:
+def _lower(context: Any, *operands: Any, batch: Batch, platform: str | None, **params: Any) -> Any:
     jaxpr = params["jaxpr"]
     is_divided = choose_split(batch, context.avals_in, jaxpr, jaxpr.effects) is not None
-    batch = replace(batch, settings=batch.settings.in_lowering(context, on_cpu, is_divided))
+    batch = replace(batch, settings=batch.settings.in_lowering(context, platform, is_divided))
     return mlir.lower_fun(_run)(context, *operands, batch=batch, **params)
 
 
@@ -124,7 +125,6 @@ _selective.def_impl(
     )
 )
 _selective.def_effectful_abstract_eval(_abstract_eval)
-mlir.register_lowering(_selective, partial(_lower, on_cpu=False))
-mlir.register_lowering(_selective, partial(_lower, on_cpu=True), platform="cpu")
+lower_by_platform(_selective, _lower)
 fold_vmaps(_selective, _batch)
 ad.primitive_jvps[_selective] = _jvp

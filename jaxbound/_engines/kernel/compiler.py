@@ -15,7 +15,7 @@ from jax.extend import source_info_util
 from jaxbound._engines.kernel.analysis import fuse, prune, widen
 from jaxbound._engines.kernel.emit import emit
 from jaxbound._engines.kernel.entry import Axes, Stages, write_entry, write_poll
-from jaxbound._engines.kernel.residents import sink_reads
+from jaxbound._engines.kernel.residents import Resident, sink_reads
 from jaxbound._engines.kernel.routines import Routine, Step, Value
 from jaxbound._engines.kernel.rules import (  # noqa: F401
     control,
@@ -109,15 +109,11 @@ def _objection_to(step: Step) -> str | None:
 def compile_kernel(stages: Stages, axes: Sequence[Axes], target: Target | None = None) -> Kernel:
     """There must be no `objection` to the stages, which are used up."""
     target = target or Target.host()
-    routines = [routine for routine in stages if routine is not None]
-    steps = [step for routine in routines for step in routine.all_steps()]
-    values = {value: None for step in steps for value in step.inputs + step.outputs}
-    values |= {value: None for routine in routines for value in routine.all_outputs()}
+    steps, values = contents(filter(None, stages))
     state = sum(value.size for value in stages.finish.inputs[len(axes) :])
     suits_lanes = any(own != () for own in axes) and state <= _LARGEST_STATE_IN_LANES
-    graph = _blank_graph(steps, list(values), suits_lanes, target)
-    constants = [one for one in values if one.data is not None and one.size > graph.unrolled**2]
-    arrays = [np.asarray(value.data, value.dtype) for value in constants]
+    graph = _blank_graph(steps, values, suits_lanes, target)
+    constants, arrays = large_constants(values, graph)
     code, scratch = _generate(graph, partial(write_entry, stages, axes, constants), target)
     work = sum(value.size for value in values) * (10 if stages.step else 1)
     share = graph.lanes * -(-_WORTH_A_THREAD // max(work, 1))
@@ -143,8 +139,28 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@collector_paused()
-def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[bytes, int]:
+def contents(routines: Iterable[Routine]) -> tuple[list[Step], list[Value]]:
+    """Every step and every value, those of branches and loops included."""
+    routines = list(routines)
+    steps = [step for routine in routines for step in routine.all_steps()]
+    values = {value: None for step in steps for value in step.inputs + step.outputs}
+    values |= {value: None for routine in routines for value in routine.all_outputs()}
+    return steps, list(values)
+
+
+def large_constants(values: list[Value], graph: Graph) -> tuple[list[Value], list[Any]]:
+    """Those that are passed to a kernel and not written into it, and their data."""
+    constants = [one for one in values if one.data is not None and one.size > graph.unrolled**2]
+    return constants, [np.asarray(value.data, value.dtype) for value in constants]
+
+
+def longest_unrolled(steps: list[Step]) -> int:
+    fitting = (length for length in _UNROLLED if _scalars(steps, length) <= _MOST_UNROLLED)
+    return next(fitting, _UNROLLED[-1])
+
+
+def build(graph: Graph, write: Callable[[], None]) -> list[Resident]:
+    """Fill the graph by `write()`, and make it ready to be emitted. Returns its residents."""
     token = building.set(graph)
     try:
         write()
@@ -153,7 +169,12 @@ def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[
     widen(graph)
     prune(graph)
     fuse(graph)
-    source, scratch = emit(graph, sink_reads(graph))
+    return sink_reads(graph)
+
+
+@collector_paused()
+def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[bytes, int]:
+    source, scratch = emit(graph, build(graph, write))
     return target.compile(source), scratch
 
 
@@ -163,9 +184,7 @@ def _blank_graph(
     is_double = any(value.dtype in (np.float64, np.complex128) for value in values)
     size = 8 if is_double else 4
     largest = max((value.size for value in values), default=0)
-    unrolled = next(
-        (length for length in _UNROLLED if _scalars(steps, length) <= _MOST_UNROLLED), _UNROLLED[-1]
-    )
+    unrolled = longest_unrolled(steps)
     if suits_lanes and largest <= _LARGEST_IN_LANES:
         return Graph(lanes=target.vector_bytes // size, loop_width=1, unrolled=unrolled)
     return Graph(lanes=1, loop_width=_LOOP_BYTES // size, unrolled=unrolled)

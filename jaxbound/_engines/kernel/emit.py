@@ -1,6 +1,5 @@
 """From a finished graph to an LLVM function: its control flow and its memory."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from jaxbound._engines.kernel.assembly import (
 )
 from jaxbound._engines.kernel.blocks import Branch, Exit, Loop
 from jaxbound._engines.kernel.instructions import any_lane, compute, half, splat
-from jaxbound._engines.kernel.memory import Access, Store, Variable, Write
+from jaxbound._engines.kernel.memory import PLAIN, Access, Interleaving, Store, Variable, Write
 from jaxbound._engines.kernel.residents import Resident
 from jaxbound._engines.kernel.scalars import BOOL, POINTER, Block, Graph, Scalar
 
@@ -28,7 +27,7 @@ _JOB, _SCRATCH = Operand("ptr", "%job"), Operand("ptr", "%scratch")
 
 def emit(graph: Graph, residents: list[Resident]) -> tuple[str, int]:
     """A module with `void work(job, scratch)`, and the bytes of aligned scratch that it needs."""
-    emitter = _Emitter(residents)
+    emitter = Emitter(residents)
     emitter.block(graph.blocks[0])
     lines = [
         # The loader reserves no page for the addresses of library functions unless there are data.
@@ -43,7 +42,7 @@ def emit(graph: Graph, residents: list[Resident]) -> tuple[str, int]:
     return "\n".join(lines), emitter.most_scratch
 
 
-class _Emitter:
+class Emitter:
     """An idle lane computes on whatever it finds, so every variable starts at zero."""
 
     def __init__(self, residents: list[Resident]) -> None:
@@ -52,7 +51,7 @@ class _Emitter:
         self.splats: dict[tuple[Scalar, int], Operand] = {}
         self.scratch_used = self.most_scratch = 0
         for resident in residents:
-            self.values[resident] = home = self.reserve(resident.width * resident.dtype.itemsize)
+            self.values[resident] = home = self.reserve(resident.width, resident.dtype)
             self.put(zero(type_of(resident.dtype, resident.width)), home, resident.dtype)
 
     def block(self, block: Block, after_loop: str = "") -> None:
@@ -100,9 +99,21 @@ class _Emitter:
         return self.splats[scalar, width]
 
     def scalar(self, scalar: Scalar) -> Operand:
-        special = _SPECIAL.get(scalar.operation)
-        if special is not None:
-            return special(self, scalar)
+        match scalar.operation:
+            case "job":
+                return _JOB
+            case "any":
+                return any_lane(self.writer, self.value(scalar.arguments[0]))
+            case "half":
+                return half(self.writer, scalar, self.value(scalar.arguments[0]))
+            case "read":
+                return self.read(scalar)
+            case "allocate":
+                return self.allocate(scalar)
+            case "advance":
+                return self.advance(scalar)
+            case "load":
+                return self.load(scalar)
         arguments = [self.value(argument, scalar.width) for argument in scalar.arguments]
         return compute(self.writer, scalar, arguments)
 
@@ -125,24 +136,26 @@ class _Emitter:
             self.prologue += f"{slot.name} = alloca {kind}", f"store {zero(kind)}, {slot}"
         return self.values[variable]
 
-    def reserve(self, size: int) -> Operand:
-        """So many bytes of scratch, until the end of the present block."""
+    def reserve(self, count: int, dtype: Any) -> Operand:
+        """Scratch for so many numbers, until the end of the present block."""
         start = self.scratch_used
-        self.scratch_used += -(-size // ALIGNMENT) * ALIGNMENT
+        self.scratch_used += -(-count * dtype.itemsize // ALIGNMENT) * ALIGNMENT
         self.most_scratch = max(self.most_scratch, self.scratch_used)
         return self.offset(_SCRATCH, literal(np.int64(start)), _BYTE)
 
     def allocate(self, scalar: Scalar) -> Operand:
         buffer = scalar.detail
-        return self.reserve(buffer.size * buffer.interleaving.width * buffer.dtype.itemsize)
+        return self.reserve(buffer.size * buffer.interleaving.width, buffer.dtype)
 
     def advance(self, scalar: Scalar) -> Operand:
         dtype, interleaving = scalar.detail
         base, count = map(self.value, scalar.arguments)
-        return self.offset(base, count, dtype, interleaving.width)
+        return self.offset(base, count, dtype, interleaving)
 
-    def offset(self, base: Operand, count: Operand, dtype: Any, width: int = 1) -> Operand:
-        entry = f"[{width} x {type_of(_in_memory(dtype))}]"
+    def offset(
+        self, base: Operand, count: Operand, dtype: Any, within: Interleaving = PLAIN
+    ) -> Operand:
+        entry = f"[{within.width} x {type_of(_in_memory(dtype))}]"
         kind = type_of(POINTER, count.width)
         return self.writer.value(kind, f"getelementptr {entry}, {base}, {count}")
 
@@ -151,7 +164,7 @@ class _Emitter:
         lanes = access.interleaving.width
         pointer = self.value(place[0])
         if not (place[1].is_constant and place[1].detail == 0):
-            pointer = self.offset(pointer, self.value(place[1]), dtype, lanes)
+            pointer = self.offset(pointer, self.value(place[1]), dtype, access.interleaving)
         if lanes > 1 and len(place) == 3:
             return self.offset(pointer, self.value(place[2]), dtype)
         if lanes > 1 and place[1].width > 1:
@@ -195,14 +208,3 @@ def _in_memory(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def _unmasked(dtype: np.dtype[Any], width: int) -> tuple[Operand, Operand]:
     """The alignment and the mask of a gather or scatter."""
     return literal(np.int32(dtype.itemsize)), literal(np.True_, width)
-
-
-_SPECIAL: dict[str, Callable[[_Emitter, Scalar], Operand]] = {
-    "job": lambda _, __: _JOB,
-    "any": lambda self, x: any_lane(self.writer, self.value(x.arguments[0])),
-    "half": lambda self, x: half(self.writer, x, self.value(x.arguments[0])),
-    "read": _Emitter.read,
-    "allocate": _Emitter.allocate,
-    "advance": _Emitter.advance,
-    "load": _Emitter.load,
-}

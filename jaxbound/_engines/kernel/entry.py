@@ -53,7 +53,7 @@ class Stages(NamedTuple):
 
 
 class _Job:
-    """The `Job` of `runtime.ll`, which all threads of a call share."""
+    """The `Job` of `threads.ll`, which all threads of a call share."""
 
     def __init__(self) -> None:
         self._job = effect("job", POINTER)

@@ -143,10 +143,10 @@ def allocate(
 
 def outside(pointer: Scalar, dtype: Any) -> Address:
     """The address of plain numbers in the caller's memory."""
-    return Address(pointer, np.dtype(dtype), _PLAIN)
+    return Address(pointer, np.dtype(dtype), PLAIN)
 
 
-_PLAIN = Interleaving()
+PLAIN = Interleaving()
 
 
 def as_scalar(position: Position) -> Scalar:

@@ -43,12 +43,14 @@ class Graph:
         lanes: How many problems it works on at once.
         loop_width: How many entries of an array a loop may take at once.
         unrolled: The longest axis that is written out and not looped over.
+        quotient: How to divide in float32, if not by an instruction.
         blocks: Those that are open, outermost first.
     """
 
     lanes: int
     loop_width: int
     unrolled: int
+    quotient: Callable[["Scalar", "Scalar"], "Scalar"] | None = None
     blocks: list[Block] = field(default_factory=lambda: [Block(0)])
     expressions: dict[Any, "Scalar"] = field(default_factory=dict)
 
@@ -221,6 +223,9 @@ def _combine(operation: str, a: Scalar, b: Scalar) -> Scalar:
         return simpler
     if b.is_constant and (simpler := _simplify_right(operation, a, b)) is not None:
         return simpler
+    is_quotient = operation == "div" and a.dtype == np.float32
+    if is_quotient and not b.is_constant and (quotient := building.get().quotient):
+        return quotient(a, b)
     return apply(operation, a.dtype, a, b)
 
 

@@ -33,7 +33,7 @@ class Target:
         )
 
     def compile(self, source: str) -> bytes:
-        """An object file. The source is optimised already, but for keeping variables in memory."""
+        """An object file, or PTX. The source is optimised already, but for its variables."""
         machine, context = self.machine(), llvm.create_context()
         with llvm.parse_assembly(source, context) as module:
             module.triple, module.data_layout = self.triple, str(machine.target_data)
@@ -42,6 +42,8 @@ class Target:
             passes.add_sroa_pass()
             tuning = llvm.create_pipeline_tuning_options()
             passes.run(module, llvm.create_pass_builder(machine, tuning))
+            if self.triple.startswith("nvptx"):
+                return machine.emit_assembly(module).encode()
             return machine.emit_object(module)
 
 

@@ -5,6 +5,7 @@ cache. The pool advances a few lanes together, and gives a finished lane the nex
 """
 
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbound._core.records import loop
 from jaxbound._engines.batch import Batch
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.mapping import over_batch
@@ -20,8 +22,12 @@ from jaxbound._engines.monitor import report_and_ask
 from jaxbound._engines.xla.trips import Carried, Trips
 
 # A CPU's lanes must stay in its cache, and an accelerator's must fill the device.
-_CPU_LANES_AND_NUMBERS = 256, 2**19
-_ACCELERATOR_LANES_AND_NUMBERS = 2**16, 2**26
+_CPU_LANES, _CPU_NUMBERS = 256, 2**19
+_LANES_PER_MULTIPROCESSOR, _ACCELERATOR_NUMBERS = 2048, 2**26
+# Those of a middling GPU, for an accelerator of which nothing is known.
+_ASSUMED_MULTIPROCESSORS = 32
+# The test of a loop stops an accelerator, unless the loop has a fixed number of trips.
+_TRIPS_BETWEEN_TESTS = 4
 # A refill costs as much for one lane as for many, so it waits until one in this many has ended.
 _REFILL_SHARE = 10
 
@@ -52,12 +58,19 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
         task = jax.tree.unflatten(
             structure, batch.take(operands, jnp.minimum(pool.problems, count - 1))
         )
-        fewest = jnp.where(pool.next_problem < count, width - max(1, width // _REFILL_SHARE), 0)
-        runs = lax.while_loop(
-            lambda runs: jnp.sum(runs.running, dtype=jnp.int32) > fewest,
-            partial(lanewise, partial(trips.advance, may_have_ended=True), task),
-            lanewise(trips.refill, task, pool.runs, pool.is_fresh),
-        )
+        advance = partial(lanewise, partial(trips.advance, may_have_ended=True), task)
+        runs = lanewise(trips.refill, task, pool.runs, pool.is_fresh)
+        if batch.settings.on_cpu:
+            fewest = jnp.where(pool.next_problem < count, width - max(1, width // _REFILL_SHARE), 0)
+            runs = lax.while_loop(
+                lambda runs: jnp.sum(runs.running, dtype=jnp.int32) > fewest, advance, runs
+            )
+        else:
+            runs = loop(
+                int(os.environ.get("JB_TRIPS", _TRIPS_BETWEEN_TESTS)),
+                lambda _, runs: advance(runs),
+                runs,
+            )
         ended = ~runs.running
         rows = jnp.where(ended, pool.problems, count)
         outcomes = jax.tree.map(
@@ -98,9 +111,10 @@ def pool_width(machine: Machine, batch: Batch, state: Any = None) -> int:
     """
     if batch.settings.lanes is not None:
         return batch.settings.lanes
-    most, budget = (
-        _CPU_LANES_AND_NUMBERS if batch.settings.on_cpu else _ACCELERATOR_LANES_AND_NUMBERS
-    )
+    gpu, most, budget = batch.settings.gpu, _CPU_LANES, _CPU_NUMBERS
+    if not batch.settings.on_cpu:
+        multiprocessors = _ASSUMED_MULTIPROCESSORS if gpu is None else gpu.multiprocessors
+        most, budget = multiprocessors * _LANES_PER_MULTIPROCESSOR, _ACCELERATOR_NUMBERS
     carried = [leaf.size for leaf in jax.tree.leaves(state)] or [machine.objective.output.x.size**2]
     evaluated = [
         getattr(variable.aval, "size", 0)

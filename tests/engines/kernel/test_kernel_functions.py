@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
-from kernels import on_kernel
+from kernels import by_xla, on_kernel, on_threads
 
 POINTS = 400
 
@@ -138,7 +138,7 @@ def special_values(name, dtype):
 
 
 @cache
-def results(dtype):
+def results(dtype, run):
     """For each function, the arguments and results of its samples and of its special values."""
     names, sample = (COMPLEX, complex_samples) if dtype in COMPLEX_TYPES else (REAL, real_samples)
     samples = {name: sample(name, dtype, POINTS) for name in names}
@@ -154,7 +154,7 @@ def results(dtype):
         rest = iter(arguments)
         return [getattr(lax, name)(*(next(rest) for _ in samples[name])) for name in names]
 
-    values = dict(zip(names, map(np.asarray, on_kernel(every_function, *columns)), strict=True))
+    values = dict(zip(names, map(np.asarray, run(every_function, *columns)), strict=True))
     return (
         {name: (samples[name], values[name][:POINTS]) for name in names},
         {
@@ -184,21 +184,24 @@ def error_in_ulps(name, truth, arguments, value):
 )
 def test_is_within_a_few_ulps(name, dtype):
     truth, allowed = (COMPLEX if dtype in COMPLEX_TYPES else REAL)[name]
-    samples, values = results(dtype)[0][name]
-    for arguments, value in zip(samples.T, values, strict=True):
-        assert error_in_ulps(name, truth, arguments, value) <= allowed, (arguments, value)
+    samples, values = results(dtype, on_kernel)[0][name]
+    _, on_gpu = results(dtype, on_threads)[0][name]
+    for arguments, *both in zip(samples.T, values, on_gpu, strict=True):
+        for value in np.unique(both):
+            assert error_in_ulps(name, truth, arguments, value) <= allowed, (arguments, value)
 
 
 @cache
 def from_xla(dtype):
-    arguments = {name: list(special) for name, (special, _) in results(dtype)[1].items()}
-    apply = jax.jit(lambda given: {name: getattr(lax, name)(*given[name]) for name in given})
+    arguments = {name: list(special) for name, (special, _) in results(dtype, on_kernel)[1].items()}
+    apply = by_xla(lambda given: {name: getattr(lax, name)(*given[name]) for name in given})
     return jax.device_get(apply(arguments))
 
 
 @pytest.mark.parametrize(("name", "dtype"), list(product(REAL, REAL_TYPES)))
-def test_agrees_with_xla_at_special_values(name, dtype):
-    arguments, values = results(dtype)[1][name]
+@pytest.mark.parametrize("run", [on_kernel, on_threads])
+def test_agrees_with_xla_at_special_values(name, dtype, run):
+    arguments, values = results(dtype, run)[1][name]
     expected = from_xla(dtype)[name]
     if name == "digamma":  # JAX 0.10 gives NaN at ±0, and JAX 0.12 the limit.
         expected = np.where(arguments[0] == 0, np.copysign(np.inf, -arguments[0]), expected)
@@ -211,7 +214,7 @@ def test_agrees_with_xla_at_special_values(name, dtype):
 
 @pytest.mark.parametrize(("name", "dtype"), list(product(COMPLEX, COMPLEX_TYPES)))
 def test_complex_function_is_right_at_zero_and_on_its_cut(name, dtype):
-    arguments, values = results(dtype)[1][name]
+    arguments, values = results(dtype, on_kernel)[1][name]
     # NumPy has C's rule that the sign of a zero picks the side of a cut.
     others = {"div": np.divide, "rsqrt": lambda z: 1 / np.sqrt(z)}
     others["logistic"] = lambda z: 1 / (1 + np.exp(-z))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from kernels import on_kernel, on_kernel_alone
+from kernels import by_xla, on_kernel, on_kernel_alone, on_threads
 
 SEEDS = range(300 if "JAXBOUND_THOROUGH" in os.environ else 16)
 EXTENTS = 1, 2, 3, 5, 9, 12, 20
@@ -109,10 +109,11 @@ def test_a_random_program(seed):
     def function(*inputs):
         return program(seed, 14, 0, *inputs)[3::2]
 
-    by_xla = jax.jit(function)
-    expected = [by_xla(*row) for row in zip(*inputs, strict=True)]
-    for found, *rows in zip(on_kernel(function, *inputs), *expected, strict=True):
-        np.testing.assert_allclose(found, rows, atol=1e-9)
+    reference = by_xla(function)
+    expected = [reference(*row) for row in zip(*inputs, strict=True)]
+    for run in (on_kernel, on_threads):
+        for found, *rows in zip(run(function, *inputs), *expected, strict=True):
+            np.testing.assert_allclose(found, rows, atol=1e-9)
     alone = on_kernel_alone(function, *(one[0] for one in inputs))
     for found, row in zip(alone, expected[0], strict=True):
         np.testing.assert_allclose(found, row, atol=1e-9)

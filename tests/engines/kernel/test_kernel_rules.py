@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from kernels import assert_agree, on_kernel, on_kernel_alone, stages_of
+from kernels import assert_agree, by_xla, on_kernel, on_kernel_alone, on_threads, stages_of
 
 from jaxbound._core.records import loop, when
 from jaxbound._engines.kernel.rules.table import RULES
@@ -40,7 +40,8 @@ def on_floats(a, b):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_arithmetic_at_special_values(dtype):
     a, b = pairs(SPECIAL, dtype)
-    assert_agree(on_kernel(on_floats, a, b), jax.jit(jax.vmap(on_floats))(a, b))
+    for run in (on_kernel, on_threads):
+        assert_agree(run(on_floats, a, b), by_xla(jax.vmap(on_floats))(a, b))
 
 
 def on_integers(a, b):
@@ -57,7 +58,8 @@ def on_integers(a, b):
 def test_integers_never_trap(dtype):
     limits = np.iinfo(dtype)
     a, b = pairs([0, 1, -1, 2, 7, -7, 31, 32, 64, limits.min, limits.max], dtype)
-    assert_agree(on_kernel(on_integers, a, b), jax.jit(jax.vmap(on_integers))(a, b))
+    for run in (on_kernel, on_threads):
+        assert_agree(run(on_integers, a, b), by_xla(jax.vmap(on_integers))(a, b))
 
 
 def halve_until_small(a):
@@ -192,10 +194,11 @@ def arguments(size, dtype):
     ("size", "dtype"), [("small", "float32"), ("mixed", "float64"), ("large", "float32")]
 )
 @pytest.mark.parametrize("function", FAMILIES.values(), ids=FAMILIES)
-def test_a_family_agrees_with_xla_in_lanes_and_alone(function, size, dtype):
-    given, by_xla = arguments(size, dtype), jax.jit(function)
-    expected = [by_xla(*row) for row in zip(*given, strict=True)]
-    assert_agree(on_kernel(function, *given), jax.tree.map(lambda *rows: np.stack(rows), *expected))
+def test_a_family_agrees_with_xla_in_lanes_in_threads_and_alone(function, size, dtype):
+    given, reference = arguments(size, dtype), by_xla(function)
+    expected = [reference(*row) for row in zip(*given, strict=True)]
+    for run in (on_kernel, on_threads):
+        assert_agree(run(function, *given), jax.tree.map(lambda *rows: np.stack(rows), *expected))
     assert_agree(on_kernel_alone(function, *(one[5] for one in given)), expected[5])
 
 

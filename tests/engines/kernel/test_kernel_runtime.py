@@ -18,6 +18,8 @@ from jaxbound._engines.kernel.emit import ENTRY
 from jaxbound._engines.kernel.runtime import SLOTS, runtime
 from jaxbound._engines.kernel.targets import Target, load
 
+pytestmark = pytest.mark.cpu
+
 X86 = "x86_64-unknown-linux-gnu"
 TARGETS = {
     "plain x86-64": Target(X86, "x86-64"),

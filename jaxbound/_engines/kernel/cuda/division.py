@@ -1,0 +1,31 @@
+"""Quotients in float32. A GPU has no divider, and its exact division is a subroutine."""
+
+import os
+
+from jaxbound._engines.kernel.scalars import (
+    Scalar,
+    building,
+    constant,
+    expression,
+    fma,
+    rounded_product,
+    select,
+)
+
+
+def quotient(a: Scalar, b: Scalar) -> Scalar:
+    """a / b from the hardware's reciprocal, which all quotients by the same b share."""
+    mode = os.environ.get("JB_DIV", "refined")
+    in_loop = building.get().blocks[-1].is_array_loop
+    if mode == "ieee" or (mode == "loop" and not in_loop):
+        return expression("div", a.dtype, (a, b))
+    # The reciprocal of a larger number would be subnormal, and so flushed to zero.
+    scale = select(abs(b) > 2.0**126, constant(0.25, b.dtype), 1)
+    divisor = b * scale
+    reciprocal = expression("reciprocal", b.dtype, (divisor,))
+    rough = rounded_product(a, reciprocal)
+    if in_loop or mode == "rough":
+        return rough * scale
+    # A step of Newton's method makes it exact if it can be. It fails on zeros and infinities.
+    refined = fma(fma(-rough, divisor, a), reciprocal, rough)
+    return select(abs(refined) > 0, refined, rough) * scale
