@@ -7,14 +7,15 @@ errors. The floor is jaxbound's mean number of evaluations, with no solver aroun
 """
 
 import argparse
+from functools import partial
 
 import floor
 import jax
 import marquardt
 import numpy as np
-import optimistix
 import scipy.optimize
 from harness import Timing, best_of, pin_to_one_core, print_environment, print_table, time_jitted
+from peers import optimistix_fit
 from workloads import WORKLOADS, Workload
 
 # A cost this much above another, relatively, is a worse optimum.
@@ -34,20 +35,7 @@ def run_c(workload: Workload, ydata: np.ndarray, *flags: str) -> Timing:
 
 
 def run_optimistix(workload: Workload, ydata: np.ndarray) -> Timing:
-    tolerance = float(np.finfo(ydata.dtype).eps) ** 0.5
-    solver = optimistix.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
-    xdata = workload.xdata.astype(ydata.dtype)
-
-    def fit(curve):
-        solution = optimistix.least_squares(
-            lambda p, y: workload.model(xdata, p) - y, solver, workload.p0, curve, throw=False
-        )
-        x = solution.value
-        inside = (x >= np.array(workload.lower)) & (x <= np.array(workload.upper))
-        success = (solution.result == optimistix.RESULTS.successful) & inside.all()
-        return x, success, solution.stats["num_steps"]
-
-    return time_jitted(jax.vmap(fit), ydata, repeats=2)
+    return time_jitted(jax.vmap(partial(optimistix_fit, workload)), ydata, repeats=2)
 
 
 def run_scipy(workload: Workload, ydata: np.ndarray) -> Timing:

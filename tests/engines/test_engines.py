@@ -215,6 +215,7 @@ def test_what_nothing_reads_is_not_computed():
     assert [kernels(field) for field in ("x", "stderr", "residual")] == [1, 2, 2]
 
 
+@pytest.mark.cpu
 def test_solve_many_and_dask_give_a_kernel_one_thread(monkeypatch):
     threads, call = [], compiler.Kernel.__call__
     monkeypatch.setattr(
@@ -264,6 +265,7 @@ def slow(spin, target):
 @pytest.mark.skipif(os.name == "nt", reason="it sends a signal")
 @pytest.mark.parametrize("spin", [jnp.abs, jax.lax.erf_inv], ids=["kernel", "pool"])
 @pytest.mark.usefixtures("keyboard")
+@pytest.mark.cpu
 def test_ctrl_c_ends_a_batch_that_shows_its_progress(spin, monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: True

@@ -15,6 +15,8 @@ from jax.sharding import PartitionSpec as P
 
 import jaxbound as jb
 
+pytestmark = pytest.mark.cpu
+
 COLLECTIVE = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)")
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 

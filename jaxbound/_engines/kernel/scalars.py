@@ -6,7 +6,7 @@ that it does not depend on. No operation can trap, so all of that is safe. Arith
 except that a product and a sum may fuse, and that the sign of a zero sum may be lost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,14 +43,14 @@ class Graph:
         lanes: How many problems it works on at once.
         loop_width: How many entries of an array a loop may take at once.
         unrolled: The longest axis that is written out and not looped over.
-        quotient: How to divide in float32, if not by an instruction.
+        in_float32: The processor's own ways to do "div", "maximum" and "minimum", if any.
         blocks: Those that are open, outermost first.
     """
 
     lanes: int
     loop_width: int
     unrolled: int
-    quotient: Callable[["Scalar", "Scalar"], "Scalar"] | None = None
+    in_float32: Mapping[str, Callable[["Scalar", "Scalar"], "Scalar"]] = field(default_factory=dict)
     blocks: list[Block] = field(default_factory=lambda: [Block(0)])
     expressions: dict[Any, "Scalar"] = field(default_factory=dict)
 
@@ -223,10 +223,14 @@ def _combine(operation: str, a: Scalar, b: Scalar) -> Scalar:
         return simpler
     if b.is_constant and (simpler := _simplify_right(operation, a, b)) is not None:
         return simpler
-    is_quotient = operation == "div" and a.dtype == np.float32
-    if is_quotient and not b.is_constant and (quotient := building.get().quotient):
-        return quotient(a, b)
-    return apply(operation, a.dtype, a, b)
+    own = _in_own_way(operation, a, b)
+    return apply(operation, a.dtype, a, b) if own is None else own
+
+
+def _in_own_way(operation: str, a: Scalar, b: Scalar) -> Scalar | None:
+    way = building.get().in_float32.get(operation)
+    is_folded = a.is_constant and b.is_constant
+    return None if way is None or a.dtype != np.float32 or is_folded else way(a, b)
 
 
 def _simplify_left(operation: str, known: Scalar, other: Scalar) -> Scalar | None:
@@ -275,16 +279,18 @@ def is_nan(x: Scalar) -> Scalar:
 
 def maximum(a: Scalar, b: Any) -> Scalar:
     """NaN if either is."""
-    return _extreme(a, b, lambda a, b: a > b)
+    return _extreme("maximum", a, b, lambda a, b: a > b)
 
 
 def minimum(a: Scalar, b: Any) -> Scalar:
     """NaN if either is."""
-    return _extreme(a, b, lambda a, b: a < b)
+    return _extreme("minimum", a, b, lambda a, b: a < b)
 
 
-def _extreme(a: Scalar, b: Any, beats: Callable[[Scalar, Scalar], Scalar]) -> Scalar:
+def _extreme(name: str, a: Scalar, b: Any, beats: Callable[[Scalar, Scalar], Scalar]) -> Scalar:
     b = b if type(b) is Scalar else constant(b, a.dtype)
+    if (own := _in_own_way(name, a, b)) is not None:
+        return own
     if b.is_constant:
         a, b = b, a
     # This is one instruction, which gives b if either is NaN.

@@ -18,7 +18,7 @@ from jaxbound._engines.kernel.compiler import (
     longest_unrolled,
 )
 from jaxbound._engines.kernel.cuda import driver
-from jaxbound._engines.kernel.cuda.division import quotient
+from jaxbound._engines.kernel.cuda.arithmetic import IN_FLOAT32
 from jaxbound._engines.kernel.cuda.driver import Gpu
 from jaxbound._engines.kernel.cuda.emit import BLOCK, Module, emit
 from jaxbound._engines.kernel.cuda.entry import COUNT, write_entry
@@ -128,7 +128,7 @@ def compile_for_gpu(stages: Stages, axes: Sequence[Axes], gpu: Gpu) -> CudaKerne
 def module_of(stages: Stages, axes: Sequence[Axes]) -> tuple[Module, list[Any]]:
     """The kernel in LLVM's text, and the constants to call it with."""
     steps, values = contents(filter(None, stages))
-    graph = Graph(lanes=1, loop_width=1, unrolled=longest_unrolled(steps), quotient=quotient)
+    graph = Graph(lanes=1, loop_width=1, unrolled=longest_unrolled(steps), in_float32=IN_FLOAT32)
     constants, arrays = large_constants(values, graph)
     residents = build(graph, partial(write_entry, stages, axes, constants))
     parameters = len(constants) + len(axes) + 1 + len(stages.finish.outputs)

@@ -1,4 +1,4 @@
-"""Quotients in float32. A GPU has no divider, and its exact division is a subroutine."""
+"""What a GPU does in its own way in float32."""
 
 import os
 
@@ -13,11 +13,14 @@ from jaxbound._engines.kernel.scalars import (
 )
 
 
-def quotient(a: Scalar, b: Scalar) -> Scalar:
-    """a / b from the hardware's reciprocal, which all quotients by the same b share."""
+def _quotient(a: Scalar, b: Scalar) -> Scalar:
+    """a / b from the hardware's reciprocal, which all quotients by the same b share.
+
+    A GPU has no divider. Its exact division is a subroutine, which triples the time to compile.
+    """
     mode = os.environ.get("JB_DIV", "refined")
     in_loop = building.get().blocks[-1].is_array_loop
-    if mode == "ieee" or (mode == "loop" and not in_loop):
+    if b.is_constant or mode == "ieee" or (mode == "loop" and not in_loop):
         return expression("div", a.dtype, (a, b))
     # The reciprocal of a larger number would be subnormal, and so flushed to zero.
     scale = select(abs(b) > 2.0**126, constant(0.25, b.dtype), 1)
@@ -29,3 +32,10 @@ def quotient(a: Scalar, b: Scalar) -> Scalar:
     # A step of Newton's method makes it exact if it can be. It fails on zeros and infinities.
     refined = fma(fma(-rough, divisor, a), reciprocal, rough)
     return select(abs(refined) > 0, refined, rough) * scale
+
+
+IN_FLOAT32 = {
+    "div": _quotient,
+    "maximum": lambda a, b: expression("maximum", a.dtype, (a, b)),
+    "minimum": lambda a, b: expression("minimum", a.dtype, (a, b)),
+}
