@@ -147,7 +147,9 @@ def main() -> None:
     print_table([*header, "standard errors", "gradient"], differences(programs))
     header = ["workload", "fits", "solver", "million fits a second", "with the transfers"]
     print_table([*header, "evaluations", "success"], rows(programs))
-    print_table(["a plain call", "the first, s", "another batch size, s", "the same again, s"], waits)
+    print_table(
+        ["a plain call", "the first, s", "another batch size, s", "the same again, s"], waits
+    )
 
 
 if __name__ == "__main__":

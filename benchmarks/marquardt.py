@@ -75,7 +75,7 @@ class OnGpu:
         pointers = [ctypes.c_void_p(array.unsafe_buffer_pointer()) for array in arrays]
         if status := self._library.fit_all(ctypes.c_int64(len(ydata)), self._tol, *pointers):
             raise RuntimeError(f"CUDA error {status}")
-        # An array remembers what it last sent to the host, so these are new ones on the same memory.
+        # An array remembers its copy on the host, so these are new ones on the same memory.
         return Fits(
             *(
                 jax.make_array_from_single_device_arrays(a.shape, a.sharding, [a])

@@ -4,11 +4,10 @@ The LLVM text that would become PTX is compiled for this processor, and each GPU
 thread. XLA lays out the arrays and calls the handler as it would on a GPU.
 """
 
-import ctypes
 import re
 import threading
 from contextlib import contextmanager, nullcontext
-from ctypes import CFUNCTYPE, POINTER, c_char_p, c_float, c_int32, c_uint8, c_uint32, c_void_p
+from ctypes import CFUNCTYPE, POINTER, c_char_p, c_int32, c_uint8, c_uint32, c_void_p
 
 import jax
 import pytest

@@ -90,6 +90,7 @@ def test_pytrees_keys_and_foreign_byte_order():
     chex.assert_trees_all_close(found, jax.vmap(solve)(data), rtol=1e-14)
 
 
+@pytest.mark.cpu
 def test_each_device_compiles_once(compilations):
     found = jb.solve_many(jnp.cumsum, ROWS, chunk_size=2, devices=jax.local_devices())
     np.testing.assert_array_equal(found, ROWS.cumsum(axis=1))
@@ -212,7 +213,7 @@ def test_bad_input_is_named(data, options, error, match):
 
 
 def test_a_mesh_that_is_set_does_not_matter():
-    with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
+    with jax.set_mesh(jax.make_mesh((min(jax.device_count(), 4),), ("rows",))):
         sharded = jax.device_put(ROWS[:20], jax.P("rows"))
         check_summary(jb.solve_many(summary, sharded, chunk_size=7), slice(20))
 

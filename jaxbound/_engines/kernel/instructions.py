@@ -22,7 +22,8 @@ _BINARY = {
     **dict.fromkeys("ub", _ON_INTEGERS | _ON_UNSIGNED | {"shift_right": "lshr"}),
 }
 _INTRINSICS = {"abs": "fabs"} | {
-    name: name for name in ("sqrt", "floor", "ceil", "rint", "copysign", "fma", "maximum", "minimum")
+    name: name
+    for name in ("sqrt", "floor", "ceil", "rint", "copysign", "fma", "maximum", "minimum")
 }
 
 

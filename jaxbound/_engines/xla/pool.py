@@ -5,7 +5,6 @@ cache. The pool advances a few lanes together, and gives a finished lane the nex
 """
 
 import math
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -67,7 +66,7 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
             )
         else:
             runs = loop(
-                int(os.environ.get("JB_TRIPS", _TRIPS_BETWEEN_TESTS)),
+                _TRIPS_BETWEEN_TESTS,
                 lambda _, runs: advance(runs),
                 runs,
             )

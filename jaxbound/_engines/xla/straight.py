@@ -5,15 +5,11 @@ short loops are written out. A loop that remains runs only for the lanes that to
 plain `vmap` would wait for the others too.
 """
 
-import os
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxbound._core.program import Program, jaxpr_of, open_jaxpr
 from jaxbound._core.varying import forget, run_jaxpr
@@ -93,16 +89,6 @@ def _scan(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any
     return carry
 
 
-def _dot(equation, inputs, live):
-    (lc, rc), (lb, rb) = equation.params["dimension_numbers"]
-    a, b = inputs
-    if lb or len(lc) != 1 or a.ndim > 2 or b.ndim > 2 or equation.outvars[0].aval.size > 64:
-        return None
-    a, b = jnp.moveaxis(a, lc[0], -1), jnp.moveaxis(b, rc[0], -1)
-    a = a.reshape(a.shape[:-1] + (1,) * (b.ndim - 1) + a.shape[-1:])
-    return [jnp.sum(a * b.reshape((1,) * (a.ndim - b.ndim) + b.shape), axis=-1)]
-
-
 def _both(live: Array | None, condition: Any) -> Any:
     condition = forget(condition)
     return condition if live is None else live & condition
@@ -114,7 +100,3 @@ def _names_in(jaxpr: Any) -> list[str]:
 
 # A rule gives `None` to leave its equation as it is.
 _RULES = {"jit": _call, "cond": _cond, "while": _while, "scan": _scan}
-if os.environ.get("XDOT"):
-    _RULES["dot_general"] = _dot
-    _CONTROL_ = set(_CONTROL)
-    _RULES["jit"] = lambda e, i, l: run_straight(e.params["jaxpr"], i, l)

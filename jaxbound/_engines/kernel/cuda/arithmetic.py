@@ -1,7 +1,5 @@
 """What a GPU does in its own way in float32."""
 
-import os
-
 from jaxbound._engines.kernel.scalars import (
     Scalar,
     building,
@@ -18,16 +16,14 @@ def _quotient(a: Scalar, b: Scalar) -> Scalar:
 
     A GPU has no divider. Its exact division is a subroutine, which triples the time to compile.
     """
-    mode = os.environ.get("JB_DIV", "refined")
-    in_loop = building.get().blocks[-1].is_array_loop
-    if b.is_constant or mode == "ieee" or (mode == "loop" and not in_loop):
+    if b.is_constant:
         return expression("div", a.dtype, (a, b))
     # The reciprocal of a larger number would be subnormal, and so flushed to zero.
     scale = select(abs(b) > 2.0**126, constant(0.25, b.dtype), 1)
     divisor = b * scale
     reciprocal = expression("reciprocal", b.dtype, (divisor,))
     rough = rounded_product(a, reciprocal)
-    if in_loop or mode == "rough":
+    if building.get().blocks[-1].is_array_loop:  # Here the time goes, and 2 ulp will do.
         return rough * scale
     # A step of Newton's method makes it exact if it can be. It fails on zeros and infinities.
     refined = fma(fma(-rough, divisor, a), reciprocal, rough)

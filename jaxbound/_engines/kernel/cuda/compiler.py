@@ -1,7 +1,6 @@
 """From the stages of one problem to PTX, which JAX can launch on a batch of any size."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial

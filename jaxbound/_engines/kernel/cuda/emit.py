@@ -1,11 +1,10 @@
 """From a finished graph to an LLVM function for a GPU: what differs from one for a CPU."""
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbound._engines.kernel.assembly import Operand, literal, mangled, type_of
+from jaxbound._engines.kernel.assembly import Operand, literal, type_of
 from jaxbound._engines.kernel.cuda.entry import WARP
 from jaxbound._engines.kernel.emit import ENTRY, Emitter
 from jaxbound._engines.kernel.memory import PLAIN, Interleaving, Variable
@@ -13,7 +12,9 @@ from jaxbound._engines.kernel.residents import Resident
 from jaxbound._engines.kernel.runtime import packaged
 from jaxbound._engines.kernel.scalars import Graph, Scalar
 
-BLOCK = int(os.environ.get("JB_BLOCK", 128))
+BLOCK = 128
+# A multiprocessor must hold so many blocks at once, which limits a thread's registers.
+_FEWEST_BLOCKS = 2
 # The driver sets local memory aside for every thread that the device could hold, outside XLA's
 # allocator. A thread that needs more bytes than this gets them from XLA.
 _MOST_LOCAL = 4096
@@ -42,13 +43,14 @@ def emit(graph: Graph, residents: list[Resident], parameters: int) -> Module:
             "%wide = zext i32 %thread to i64",
             f"%warp = udiv i64 %wide, {WARP}",
             f"%within = urem i64 %wide, {WARP}",
-            f"%scratch = getelementptr [{words} x {entry}], ptr %all, i64 %warp, i64 0, i64 %within",
+            f"%of_warp = getelementptr [{words} x {entry}], ptr %all, i64 %warp",
+            f"%scratch = getelementptr {word}, ptr %of_warp, i64 %within",
         ]
     pointers = ", ".join(f"ptr noalias %parameter{place}" for place in range(parameters))
     lines = [
         f"%Entry = type {{{entry}}}",
         packaged("cuda/library.ll") if emitter.needs_library else "",
-        *(text for text in emitter.writer.others.values()),
+        *emitter.writer.others.values(),
         *(f"declare i32 @{_REGISTER}{name}.x()" for name in ("tid", "ctaid", "nctaid")),
         f"define ptx_kernel void @{ENTRY}({pointers}, ptr noalias %all) #0 {{",
         *_POSITION,
@@ -61,7 +63,7 @@ def emit(graph: Graph, residents: list[Resident], parameters: int) -> Module:
         'attributes #0 = {nounwind "denormal-fp-math-f32"="preserve-sign"}',
         "!nvvm.annotations = !{!0, !1}",
         f'!0 = !{{ptr @{ENTRY}, !"maxntidx", i32 {BLOCK}}}',
-        f'!1 = !{{ptr @{ENTRY}, !"minctasm", i32 {os.environ.get("JB_BLOCKS", 2)}}}',
+        f'!1 = !{{ptr @{ENTRY}, !"minctasm", i32 {_FEWEST_BLOCKS}}}',
     ]
     return Module("\n".join(lines), 0 if is_local else words * emitter.word)
 
@@ -83,8 +85,7 @@ class _ThreadEmitter(Emitter):
 
     def __init__(self, residents: list[Resident]) -> None:
         self.word, self.needs_library = 1, False
-        self.in_memory = os.environ.get("JB_STATE") == "local"
-        super().__init__(residents if self.in_memory else [])
+        super().__init__(residents)
 
     def scalar(self, scalar: Scalar) -> Operand:
         call, result = self.writer.call, type_of(scalar.dtype)
@@ -104,7 +105,7 @@ class _ThreadEmitter(Emitter):
                 )
             case "reciprocal", (x,):
                 return call("llvm.nvvm.rcp.approx.ftz.f", result, self.value(x))
-            case "sqrt", (x,) if result == "float" and os.environ.get("JB_SQRT"):
+            case "sqrt", (x,) if result == "float":  # The exact one is a subroutine.
                 return call("llvm.nvvm.sqrt.approx.ftz.f", result, self.value(x))
             case "rem", arguments if scalar.dtype.kind == "f":
                 return self._from_library("remainder", *map(self.value, arguments))
@@ -125,17 +126,6 @@ class _ThreadEmitter(Emitter):
             "double", f"call double @jaxbound_{name}({', '.join(map(str, arguments))})"
         )
         return writer.value(kind, f"fptrunc {found} to float") if kind == "float" else found
-
-    def read(self, scalar: Scalar) -> Operand:
-        if self.in_memory:
-            return super().read(scalar)
-        kind = type_of(scalar.dtype)
-        return self.writer.value(kind, f"load {kind}, {self.slot(scalar.detail)}")
-
-    def write(self, variable: Variable, value: Operand) -> None:
-        if self.in_memory:
-            return super().write(variable, value)
-        self.writer.lines.append(f"store {value}, {self.slot(variable)}")
 
     def reserve(self, count: int, dtype: Any) -> Operand:
         start, self.word = self.scratch_used, max(self.word, dtype.itemsize)

@@ -4,13 +4,12 @@ The batch axes of every array come last in memory, so that threads with neighbou
 and write neighbouring numbers.
 """
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxbound._engines.kernel.arrays import Array, Stored, compact, is_small, tabulate
+from jaxbound._engines.kernel.arrays import Array, Stored, compact, tabulate
 from jaxbound._engines.kernel.blocks import branch, go_on_while, loop
 from jaxbound._engines.kernel.carries import State
 from jaxbound._engines.kernel.elements import Index, load, offset_of, part_types, store
@@ -21,7 +20,6 @@ from jaxbound._engines.kernel.memory import Address, Variable, outside
 from jaxbound._engines.kernel.residents import Resident
 from jaxbound._engines.kernel.routines import Value
 from jaxbound._engines.kernel.scalars import BOOL, INDEX, POINTER, Scalar, constant, effect, select
-from jaxbound._engines.kernel.storing import copying
 
 WARP = 32
 COUNT = np.dtype(np.uint32)
@@ -48,13 +46,6 @@ class _Job:
             for place, like in enumerate(outputs, first + len(inputs) + 1)
         ]
         self.count = self._batch.load(1)
-        self._own = {}
-        if os.environ.get("JB_COPY"):
-            self._own = {
-                k: Stored.blank(like)
-                for k, (_, like, own) in enumerate(self._inputs)
-                if own != () and not is_small(like.shape)
-            }
 
     def claim(self, wanted: Scalar) -> Scalar:
         """A problem for each thread of the warp that `wanted` one. They are consecutive."""
@@ -64,16 +55,8 @@ class _Job:
         earlier = claimants & ((constant(1, COUNT) << effect("lane", COUNT)) - 1)
         return effect("from_first_lane", COUNT, first.read()) + _population(earlier)
 
-    def take(self, problem):
-        write_loops(
-            copying(self._operand(*self._inputs[k], problem), own) for k, own in self._own.items()
-        )
-
     def operands(self, problem: Scalar) -> list[Array]:
-        return [
-            self._own[k].refreshed() if k in self._own else self._operand(*one, problem)
-            for k, one in enumerate(self._inputs)
-        ]
+        return [self._operand(*one, problem) for one in self._inputs]
 
     def deliver(self, problem: Scalar, results: list[Array]) -> None:
         def handing_in(result: Array, whole: Address) -> Nest:
@@ -133,7 +116,6 @@ def _write_map(job: _Job, stages: Stages) -> None:
     """Every problem takes as long, so they are dealt out in advance."""
     upcoming = Variable(COUNT)
     upcoming.write(effect("thread", COUNT))
-    job._own = {}
     with loop():
         problem = upcoming.read()
         go_on_while(problem < job.count)
@@ -155,15 +137,11 @@ def _write_pool(job: _Job, stages: Stages, carry: State) -> None:
         busy = _population(_ballot(is_busy))
         go_on_while(busy > 0)
         with branch(is_free & is_busy):
-            job.take(problem)
             state = interpret(stages.begin, job.operands(problem))
             is_running.write(state[0].at(()))
             carry.write(always, state, carry.read())
-        fewest = select(
-            busy.eq(WARP),
-            constant(WARP - int(os.environ.get("JB_REFILL", _REFILLED_TOGETHER)), COUNT),
-            0,
-        )
+        # A warp that is not full has found no problem left to take.
+        fewest = select(busy.eq(WARP), constant(WARP - _REFILLED_TOGETHER, COUNT), 0)
         with loop():
             go_on_while(_population(_ballot(is_running.read())) > fewest)
             with branch(is_running.read()):
