@@ -34,5 +34,12 @@ def rows():
 
 if __name__ == "__main__":
     print_environment("llvmlite", "nvidia-cuda-nvcc")
-    header = ["method", "precision", "GPU", "registers", "local memory, bytes", "spill stores, bytes"]
+    header = [
+        "method",
+        "precision",
+        "GPU",
+        "registers",
+        "local memory, bytes",
+        "spill stores, bytes",
+    ]
     print_table([*header, "ptxas, s"], rows())

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from emulated_gpu import REFUSAL, any_gpu, emulated_gpu
+from emulated_gpu import LOG, REFUSAL, any_gpu, emulated_gpu
 from kernels import on_cpu, on_threads, stages_of
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -170,11 +170,34 @@ def test_a_remainder_is_exact(dtype):
     assert_array_equal(on_threads(jax.lax.rem, a, b), np.fmod(a, b))
 
 
-def test_a_refused_launch_raises_with_the_drivers_text(monkeypatch):
+@pytest.mark.parametrize(
+    ("refused", "is_logged"), [("cuKernelGetFunction", True), ("cuLaunchKernel", False)]
+)
+def test_a_drivers_error_raises_with_its_text(refused, is_logged, monkeypatch):
+    text = rf"(?s)error 701\): {REFUSAL.decode()}.*{LOG.decode() * is_logged}"
     with emulated_gpu() as stand_in:
-        monkeypatch.setattr(stand_in, "status", 701)
-        with pytest.raises(jax.errors.JaxRuntimeError, match=rf"error 701\): {REFUSAL.decode()}"):
-            jax.block_until_ready(fit(curves(2)))
+        monkeypatch.setattr(stand_in, "refused", refused)
+        with pytest.raises(RuntimeError, match=text):
+            jax.block_until_ready(squared(len(refused)))
+
+
+def squared(number):
+    """By a new kernel for each number."""
+    kernel = compile_for_gpu(stages_of(lambda x: x * number, 1.0)[0], [None], driver.local_gpu())
+    return jax.jit(lambda x: kernel((1,), [x], None, None)[0])(np.full(1, float(number)))
+
+
+def test_code_is_compiled_only_for_devices_in_use_and_unloaded_once_they_are_idle():
+    with emulated_gpu() as stand_in:
+        assert driver.local_gpu().capability == 75
+        stand_in.calls.clear()
+        assert squared(3) == 9
+        code = compile_for_gpu(stages_of(jnp.negative, 1.0)[0], [None], driver.local_gpu()).code
+        for digest in range(2, 4 + 2 * SLOTS, 2):
+            runtime(driver.platform).load(digest, code)
+    assert {device for name, device in stand_in.calls if name == "cuKernelGetFunction"} == {1}
+    ends = [call for call in stand_in.calls if call[0] in ("cuCtxSynchronize", "cuLibraryUnload")]
+    assert ends[:4] == [("cuCtxSynchronize", 1), ("cuLibraryUnload", None)] * 2
 
 
 @pytest.mark.gpu

@@ -48,10 +48,10 @@ class _Library:
         values = (c_void_p * 2)(ctypes.addressof(self._log), len(self._log))
         self._call("cuLibraryLoadData", byref(self._handle), ptx, options, values, 2, None, None, 0)
         weakref.finalize(self, _unload, self._handle, self._log, values).atexit = False
+        self._call("cuLibraryGetKernel", byref(self.kernel), self._handle, ENTRY.encode())
         # Left to the first launch, compiling would stall a program that is under way.
         for device in _devices_in_use():
             with _context_of(device):
-                self._call("cuLibraryGetKernel", byref(self.kernel), self._handle, ENTRY.encode())
                 self._call("cuKernelGetFunction", byref(c_void_p()), self.kernel)
 
     def _call(self, name: str, *arguments: Any) -> None:
@@ -67,8 +67,11 @@ def _load(ptx: bytes) -> tuple[Any, _Library]:
     return library.kernel.value, library
 
 
-def _unload(handle: c_void_p, *_: Any) -> None:
-    """A launch returns before its kernel has run, so this waits for the devices."""
+def _unload(handle: c_void_p, *_options: Any) -> None:
+    """A launch returns before its kernel has run, so this waits for the devices.
+
+    The driver may write to the options until then.
+    """
     for device in _devices_in_use():
         with _context_of(device):
             _call("cuCtxSynchronize")
