@@ -42,6 +42,7 @@ nav:
   - Scale:
       - batches.md
       - engines.md
+      - gpus.md
       - large-problems.md
       - scale.md
       - sharding.md

@@ -24,7 +24,7 @@ PRECISIONS, ENGINES = ("float32", "float64"), ("kernel", "xla")
 CHECKED, COUNTS = 4096, (10**6, 10**7)
 # Drawing ten million curves would take longer than all the fits, so these are repeated.
 DRAWN = 250_000
-# Optimistix holds every Jacobian at once, and its time per fit no longer falls.
+# Optimistix holds every Jacobian at once, and runs all fits until the slowest ends.
 MOST_FOR_OPTIMISTIX = 10**5
 
 
@@ -44,8 +44,12 @@ def fitted(workload, ydata):
 
 
 def with_gradient(workload, ydata):
-    x, pull_back, rest = jax.vjp(lambda y: ((r := fitted(workload, y))[0], r), ydata, has_aux=True)
-    return *rest, pull_back(jax.numpy.ones_like(x))[0]
+    def total(ydata):
+        results = fitted(workload, ydata)
+        return results[0].sum(), results
+
+    slopes, results = jax.grad(total, has_aux=True)(ydata)
+    return *results, slopes
 
 
 def by_optimistix(workload, ydata):
@@ -117,7 +121,9 @@ def first_calls():
     for name in ALL:
         workload, drawn = prepared(name, "float32")
         sizes = 10_000, 20_000, 20_000
-        yield name, *(best_of(partial(workload.fit, drawn[:size]), 1)[1] for size in sizes)
+        with jb.engine("kernel"):
+            seconds = [best_of(partial(workload.fit, drawn[:size]), 1)[1] for size in sizes]
+        yield name, *seconds
 
 
 def main() -> None:

@@ -44,7 +44,7 @@ def run(name: str) -> bool:
             print(line, end="", flush=True)
             report += line
     print(f"{name} took {time.perf_counter() - start:.0f} s.\n", flush=True)
-    if process.returncode == 0:
+    if process.returncode == 0 and report:  # One that lacks its hardware prints none.
         publish(name, report)
     return process.returncode == 0
 

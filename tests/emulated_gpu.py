@@ -100,17 +100,7 @@ class Driver:
             "cuCtxPushCurrent_v2": (self._current.append, c_void_p),
             "cuCtxPopCurrent_v2": (lambda out: put(out, self._current.pop()), address),
             "cuCtxSynchronize": (lambda: None,),
-            "cuLibraryLoadData": (
-                self._load,
-                address,
-                c_char_p,
-                number,
-                address,
-                c_uint32,
-                address,
-                address,
-                c_uint32,
-            ),
+            "cuLibraryLoadData": (self._load, address, c_char_p, number, address),
             "cuLibraryUnload": (self._libraries.pop, c_void_p),
             "cuLibraryGetKernel": (self._find, address, c_void_p, c_char_p),
             "cuKernelGetFunction": (put, address, c_void_p),
@@ -128,7 +118,7 @@ class Driver:
         """With no multiprocessors a kernel gets one block, whose threads take several problems."""
         put(out, {16: 0, 75: (9, 7)[device], 76: (0, 5)[device]}[attribute])
 
-    def _load(self, out, text, _options, values, *_):
+    def _load(self, out, text, _options, values):
         count, code = text.decode().split()
         library = load(bytes.fromhex(code)), int(count)
         self._libraries[id(library)] = library

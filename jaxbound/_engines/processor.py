@@ -24,9 +24,8 @@ class Processor(NamedTuple):
 
     @staticmethod
     def of(batch: Batch) -> "Processor":
-        gpu, is_insisted_on = batch.settings.gpu, batch.settings.engine == "kernel"
-        is_few = math.prod(batch.shape) < _FEWEST_TO_FILL
-        return Processor(gpu, gpu is not None and is_few and not is_insisted_on)
+        gpu = batch.settings.gpu
+        return Processor(gpu, gpu is not None and math.prod(batch.shape) < _FEWEST_TO_FILL)
 
     def objection(self, routines: Iterable[Routine]) -> str | None:
         routines = list(routines)

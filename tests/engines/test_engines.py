@@ -93,6 +93,7 @@ def test_forty_variables_on_a_kernel(method, dtype):
     assert_allclose(result.x, np.maximum(centre, lower), atol=30 * np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("shape", [(200_000,), (2, 200_000)])
 def test_many_points_on_a_kernel(shape):
     t = np.linspace(-1, 1, shape[-1])

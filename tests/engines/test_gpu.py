@@ -1,6 +1,7 @@
 """Solves with a thread for each problem: on an NVIDIA GPU, or else on an emulated one."""
 
 import logging
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -135,21 +136,17 @@ def test_xla_evaluates_a_model_that_no_kernel_can(caplog):
 
 
 @pytest.mark.parametrize(
-    ("count", "points", "engine", "is_kernel"),
-    [
-        (3, 100, "auto", True),
-        (3, 20_000, "auto", False),
-        (3, 20_000, "kernel", True),
-        (5000, 20_000, "auto", True),
-        (5000, 200_000, "auto", False),
-    ],
+    ("count", "points", "refusal"),
+    [(3, 100, None), (3, 20_000, "too few"), (5000, 20_000, None), (5000, 200_000, "too large")],
 )
-def test_xla_takes_many_points_of_few_problems(count, points, engine, is_kernel, caplog):
-    caplog.set_level(logging.INFO, "jaxbound")
-    level = partial(jb.curve_fit, lambda t, p: p + 0 * t, np.zeros(points), p0=0.0)
-    with any_gpu(), jb.engine(engine):
-        jax.jit(lambda ydata: level(ydata).x).lower(jax.ShapeDtypeStruct((count, points), float))
-    assert ("runs on a kernel" if is_kernel else "too large for one thread") in caplog.text
+def test_many_points_need_many_problems(count, points, refusal):
+    def level(ydata):
+        return jb.curve_fit(lambda t, p: p + 0 * t, np.zeros(points), ydata, 0.0).x
+
+    outcome = pytest.raises(ValueError, match=refusal) if refusal else nullcontext()
+    with any_gpu(), jb.engine("kernel"), outcome:
+        program = jax.jit(level).lower(jax.ShapeDtypeStruct((count, points), float)).as_text()
+        assert "jaxbound_kernel" in program
 
 
 def test_a_quotient_in_float32_is_exact_if_it_can_be():
@@ -178,10 +175,10 @@ def test_a_drivers_error_raises_with_its_text(refused, is_logged, monkeypatch):
     with emulated_gpu() as stand_in:
         monkeypatch.setattr(stand_in, "refused", refused)
         with pytest.raises(RuntimeError, match=text):
-            jax.block_until_ready(squared(len(refused)))
+            jax.block_until_ready(square(len(refused)))
 
 
-def squared(number):
+def square(number):
     """By a new kernel for each number."""
     kernel = compile_for_gpu(stages_of(lambda x: x * number, 1.0)[0], [None], driver.local_gpu())
     return jax.jit(lambda x: kernel((1,), [x], None, None)[0])(np.full(1, float(number)))
@@ -191,7 +188,7 @@ def test_code_is_compiled_only_for_devices_in_use_and_unloaded_once_they_are_idl
     with emulated_gpu() as stand_in:
         assert driver.local_gpu().capability == 75
         stand_in.calls.clear()
-        assert squared(3) == 9
+        assert square(3) == 9
         code = compile_for_gpu(stages_of(jnp.negative, 1.0)[0], [None], driver.local_gpu()).code
         for digest in range(2, 4 + 2 * SLOTS, 2):
             runtime(driver.platform).load(digest, code)

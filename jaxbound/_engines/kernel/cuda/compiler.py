@@ -104,8 +104,10 @@ def objection_on_gpu(routines: list[Routine], is_idle: bool) -> str | None:
     """What keeps routines that a CPU's kernel could hold out of a GPU's."""
     _, values = contents(routines)
     largest = max((value.size for value in values), default=0)
-    if largest > (_LARGEST_WHEN_IDLE if is_idle else _LARGEST):
+    if largest > _LARGEST:
         return f"an array of {largest:,} numbers is too large for one thread of a GPU"
+    if largest > _LARGEST_WHEN_IDLE and is_idle:
+        return f"it has too few problems to give a GPU's thread an array of {largest:,} numbers"
     arrays = max(len(routine.inputs + routine.outputs) for routine in routines)
     arrays += sum(value.data is not None and value.size > 1 for value in values)
     return f"it has {arrays} arrays to pass to a GPU" if arrays > _MOST_ARRAYS else None
