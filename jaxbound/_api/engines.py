@@ -23,7 +23,8 @@ def engine(name: str) -> AbstractContextManager[Any]:
         name: `"kernel"` insists on jaxbound's own machine code, and raises `ValueError` for a solve
             that cannot be a kernel, naming the operation and its line. `"xla"` leaves all to XLA.
             `"auto"`, the default, takes a kernel if it can, and logs its choice and the reason to
-            the logger `"jaxbound"`, at the level `INFO`.
+            the logger `"jaxbound"`, at the level `INFO`. On an NVIDIA GPU only `"kernel"` takes
+            one, and warns that it is untried on hardware.
     """
     if not isinstance(name, str) or name not in _ENGINES:
         kind = ValueError if isinstance(name, str) else TypeError

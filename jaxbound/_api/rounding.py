@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbound._api.warning import warn
+from jaxbound._core.warning import warn
 
 # Rounding may move a value by this much of the range of its curve. More takes an offset
 # of over a thousand times that range.

@@ -10,6 +10,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jaxbound._core.warning import warn
 from jaxbound._engines.kernel.cuda import driver
 from jaxbound._engines.kernel.cuda.compiler import CAPABILITIES
 
@@ -21,6 +22,7 @@ requested_threads = jax.make_user_context(None)
 # A kernel gives a problem one core. With more variables, XLA's threads and libraries are quicker.
 MOST_VARIABLES = 1024
 _SPREAD = "its arrays may be spread over several devices"
+_UNTRIED = "kernels for GPUs are untried on hardware"
 _logger = logging.getLogger("jaxbound")
 
 
@@ -57,6 +59,8 @@ class Settings:
             obstacle = "the XLA engine was asked for"
         elif not on_cpu and (gpu is None or gpu.capability < CAPABILITIES[0]):
             obstacle = obstacle or "the device is neither a CPU nor an NVIDIA GPU of 2018 or later"
+        elif not on_cpu and self.engine != "kernel":
+            obstacle = obstacle or f"{_UNTRIED}, so only jb.engine('kernel') takes them"
         return replace(self, on_cpu=on_cpu, gpu=gpu, obstacle=obstacle)
 
     def beside(self, arrays: Iterable[Any]) -> "Settings":
@@ -87,6 +91,8 @@ class Settings:
         """Log the engine of a solve, or refuse it if that is not the one insisted on."""
         if obstacle is None:
             _logger.info("%r runs on a kernel", method)
+            if not self.on_cpu:
+                warn(f"{_UNTRIED}; compare some results with those of jb.engine('xla')")
         elif self.engine == "kernel":
             raise ValueError(f"{method!r} cannot run on a kernel: {obstacle}")
         else:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbound._api.warning import warn
 from jaxbound._core.options import is_traced
+from jaxbound._core.warning import warn
 
 _WHITEN = "for correlated errors, whiten the model and ydata with its Cholesky factor"
 

@@ -111,6 +111,7 @@ def reference():
     return fit(curves(40))
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("shape", [(0,), (1,), (3,), (5,), (7,), (9,), (15,), (17,), (5, 8)])
 def test_any_batch_takes_the_same_kernels_and_gives_the_same_bits(shape, monkeypatch):
     count, expected = np.prod(shape), reference()
@@ -146,6 +147,7 @@ def test_a_kernel_under_scan_grad_and_shard_map():
     assert_allclose(np.sum(slope * change), (above - below) / 2, rtol=1e-4)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("ydata", [curves(1)[0], curves(130)], ids=["one", "batch"])
 def test_another_model_runs_on_xla_unasked_and_the_method_stays_a_kernel(ydata, engines):
     program = jax.jit(partial(fit, model=smoothed_decay)).lower(ydata)
@@ -194,6 +196,7 @@ def test_an_unknown_engine_is_named(name, error):
         jb.engine(name)
 
 
+@pytest.mark.cpu
 def test_no_cache_hides_the_choice_and_it_is_logged(engines):
     jitted = jax.jit(lambda data: fit(data).x)
     assert "jaxbound_kernel" in jitted.lower(curves(2)).as_text()
@@ -208,6 +211,7 @@ def test_an_exported_program_holds_no_kernel_and_runs():
     assert_allclose(exported.call(curves(40)), reference().x, atol=1e-6)
 
 
+@pytest.mark.cpu
 def test_what_nothing_reads_is_not_computed():
     def kernels(field):
         program = jax.jit(lambda data: getattr(fit(data), field)).lower(curves(2)).compile()
@@ -239,6 +243,7 @@ print(any(hits), np.round(found, 3).tolist())
 """
 
 
+@pytest.mark.cpu
 def test_another_process_finds_a_kernel_in_the_persistent_cache(tmp_path):
     settings = {
         "COMPILATION_CACHE_DIR": str(tmp_path),

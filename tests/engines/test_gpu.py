@@ -36,9 +36,9 @@ def fit(ydata, model=decay, times=TIMES, **options):
     return jb.curve_fit(model, times, ydata, np.ones(3, ydata.dtype), **({"lower": 0} | options))
 
 
-def on_both(function, *arguments, engine="kernel"):
+def on_both(function, *arguments):
     """Its results on a GPU and on the CPU."""
-    with any_gpu(), jb.engine(engine):
+    with any_gpu(), jb.engine("kernel"):
         found = jax.device_get(jax.jit(lambda *given: function(*given))(*arguments))
     with on_cpu():
         return found, jax.device_get(function(*arguments))
@@ -125,14 +125,14 @@ def test_solve_many_launches_from_its_threads():
         assert_allclose(found, fit(curves(40)).x, atol=1e-6)
 
 
-def test_xla_evaluates_a_model_that_no_kernel_can(caplog):
-    def smoothed(t, p):
-        return jnp.convolve(decay(t, p), np.array([0.01, 0.98, 0.01]), "same")
-
+def test_the_kernel_is_taken_only_when_asked_for_and_then_warns(caplog):
     caplog.set_level(logging.INFO, "jaxbound")
-    found, expected = on_both(partial(fit, model=smoothed), curves(9), engine="auto")
-    assert "kernels have no conv" in caplog.messages[0]
-    assert_same_fits(found, expected)
+    program = jax.jit(lambda data: fit(data).x)
+    with any_gpu():
+        assert "jaxbound_kernel" not in program.lower(curves(2)).as_text()
+        assert "XLA engine: kernels for GPUs are untried" in caplog.text
+        with jb.engine("kernel"), pytest.warns(UserWarning, match="untried on hardware"):
+            assert "jaxbound_kernel" in program.lower(curves(2)).as_text()
 
 
 @pytest.mark.parametrize(
