@@ -48,6 +48,11 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
     trips = Trips(machine, batch.settings, one)
     width = min(count, pool_width(machine, batch, trips.run))
 
+    # Exported for a GPU, `cumsum` is from JAX 0.11 a loop with a trip for each entry.
+    running_total: Any = (
+        jnp.cumsum if batch.settings.on_cpu else partial(lax.associative_scan, jnp.add)
+    )
+
     def lanewise(stage: Callable[..., Any], task: Task, *others: Any) -> Any:
         lanes = batch.as_lanes(width).with_results(others)
         return over_batch(stage, lanes, task, *others)
@@ -75,7 +80,7 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
         outcomes = jax.tree.map(
             partial(_write, rows), pool.outcomes, lanewise(trips.finish, task, runs)
         )
-        queue = pool.next_problem + jnp.cumsum(ended, dtype=jnp.int32)
+        queue = pool.next_problem + running_total(ended.astype(jnp.int32))
         problems = jnp.where(ended, jnp.minimum(queue - 1, count), pool.problems)
         if monitor is not None:
             problems = jnp.where(report_and_ask(monitor, jnp.sum(rows < count)), problems, count)
