@@ -15,6 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from decays import TIMES, curves, decay, fit
+from emulated_gpu import any_gpu
+from kernels import on_cpu
 from numpy.testing import assert_allclose, assert_array_equal
 from traps import IS_THOROUGH
 
@@ -24,26 +27,9 @@ from jaxbound._engines import monitor
 from jaxbound._engines.kernel import compiler
 from jaxbound._engines.kernel.targets import Target
 
-TIMES = np.linspace(0, 3, 12)
-
-
-def decay(t, p):
-    return p[0] * jnp.exp(-p[1] * t) + p[2]
-
 
 def smoothed_decay(t, p):
     return jnp.fft.irfft(jnp.fft.rfft(decay(t, p)), t.size)
-
-
-def curves(count, dtype="float64"):
-    random = np.random.default_rng(0)
-    truth = random.uniform([1, 0.5, -0.2], [3, 2, 0.5], (count, 3))
-    clean = truth[:, :1] * np.exp(-truth[:, 1:2] * TIMES[None]) + truth[:, 2:]
-    return random.normal(clean, 0.02).astype(dtype)
-
-
-def fit(ydata, model=decay, **options):
-    return jb.curve_fit(model, TIMES, ydata, np.ones(3, ydata.dtype), **({"lower": 0} | options))
 
 
 @pytest.fixture
@@ -61,23 +47,25 @@ def engines(caplog):
     ]
     + [("lm", "float32"), ("lm", "float64")],
 )
-def test_a_method_gives_the_same_on_both_engines(method, dtype):
+def test_a_method_gives_the_same_on_every_engine(method, dtype):
     options = {"method": method, "lower": 0 if METHODS[method].takes_bounds else None}
     if METHODS[method].takes_rows:
         options["constraints"] = jb.LinearConstraint([[1, 0, 1]], upper=2.5)
     data = curves(21, dtype)
     data[3, 4] = np.nan
-    with jb.engine("kernel"):
+    with jb.engine("kernel"), on_cpu():
         ours = fit(data, **options)
+    with jb.engine("kernel"), any_gpu():
+        in_threads = jax.device_get(jax.jit(partial(fit, **options))(data))
     with jb.engine("xla"):
         # The pool is the same for every method, and takes far longer to compile than the loop.
         is_pooled = method == "lm" or IS_THOROUGH
         theirs = fit(data, **options) if is_pooled else jax.lax.map(partial(fit, **options), data)
-    assert_array_equal(ours.status, theirs.status)
     assert ours.success.sum() == 20
     close = partial(assert_allclose, atol=50 * np.finfo(dtype).eps ** 0.5)
-    for name in ("x", "fun", "stderr", "cov", "residual", "dof", "active_bounds"):
-        close(getattr(ours, name), getattr(theirs, name), err_msg=name)
+    for name in ("status", "x", "fun", "stderr", "cov", "residual", "dof", "active_bounds"):
+        for other in (theirs, in_threads):
+            close(getattr(ours, name), getattr(other, name), err_msg=name)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -8,32 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from decays import curves, fit
 from emulated_gpu import LOG, REFUSAL, any_gpu, emulated_gpu
 from kernels import on_cpu, on_threads, stages_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbound as jb
-from jaxbound._api.methods import METHODS
 from jaxbound._engines.kernel.cuda import driver
 from jaxbound._engines.kernel.cuda.compiler import compile_for_gpu
 from jaxbound._engines.kernel.runtime import SLOTS, runtime
-
-TIMES = np.linspace(0, 3, 12)
-
-
-def decay(t, p):
-    return p[0] * jnp.exp(-p[1] * t) + p[2]
-
-
-def curves(count, dtype="float64", times=TIMES):
-    random = np.random.default_rng(0)
-    truth = random.uniform([1, 0.5, -0.2], [3, 2, 0.5], (count, 3))
-    clean = truth[:, :1] * np.exp(-truth[:, 1:2] * times[None]) + truth[:, 2:]
-    return random.normal(clean, 0.02).astype(dtype)
-
-
-def fit(ydata, model=decay, times=TIMES, **options):
-    return jb.curve_fit(model, times, ydata, np.ones(3, ydata.dtype), **({"lower": 0} | options))
 
 
 def on_both(function, *arguments):
@@ -42,28 +25,6 @@ def on_both(function, *arguments):
         found = jax.device_get(jax.jit(lambda *given: function(*given))(*arguments))
     with on_cpu():
         return found, jax.device_get(function(*arguments))
-
-
-def assert_same_fits(found, expected):
-    assert_array_equal(found.status, expected.status)
-    close = partial(assert_allclose, atol=50 * np.finfo(found.x.dtype).eps ** 0.5)
-    for name in ("x", "fun", "stderr", "cov", "residual", "dof", "active_bounds"):
-        close(getattr(found, name), getattr(expected, name), err_msg=name)
-
-
-@pytest.mark.parametrize(
-    ("method", "dtype"),
-    [(name, ("float32", "float64")[place % 2]) for place, name in enumerate(METHODS)],
-)
-def test_a_method_gives_what_it_does_on_the_cpu(method, dtype):
-    options = {"method": method, "lower": 0 if METHODS[method].takes_bounds else None}
-    if METHODS[method].takes_rows:
-        options["constraints"] = jb.LinearConstraint([[1, 0, 1]], upper=2.5)
-    data = curves(21, dtype)
-    data[3, 4] = np.nan
-    found, expected = on_both(partial(fit, **options), data)
-    assert found.success.sum() == 20
-    assert_same_fits(found, expected)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
