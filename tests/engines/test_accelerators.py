@@ -138,6 +138,26 @@ def test_a_straight_program_computes_the_same_and_no_lane_loops_in_a_branch_not_
     assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"] * 2
 
 
+def count_up(x):
+    return lax.while_loop(lambda count: count < x, lambda count: count + 1, 0 * x)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda x: lax.fori_loop(0, 2, lambda _, y: count_up(y), x),
+        jax.checkpoint(count_up),
+        lambda x: jax.pure_callback(np.negative, x, x, vmap_method="sequential"),
+    ],
+    ids=["loop in a scan", "loop in a checkpoint", "callback"],
+)
+def test_a_branch_that_could_not_idle_stays_a_branch(work):
+    jaxpr = jax.make_jaxpr(lambda flag, x: lax.cond(flag, work, jnp.sin, x))(False, 1.0)
+    straight = jax.jit(jax.vmap(lambda *given: run_straight(jaxpr, given)[0], (None, 0)))
+    assert "stablehlo.case" in straight.lower(False, np.ones(3)).as_text()
+    assert_allclose(straight(False, np.ones(3)), np.sin(np.ones(3)))
+
+
 def test_a_sharded_batch_exports_with_a_pool_for_each_device():
     mesh = jax.sharding.AbstractMesh((4,), ("rows",))
     curves = CURVES.update(sharding=jax.NamedSharding(mesh, jax.P("rows")))

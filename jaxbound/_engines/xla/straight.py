@@ -2,14 +2,14 @@
 
 There a branch or the test of a loop is a round trip to the host. So branches become selections, and
 short loops are written out. A loop that remains runs only for the lanes that took its branch, where
-plain `vmap` would wait for the others too.
+plain `vmap` would wait for the others too. A branch whose loops cannot be held back is left alone.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxbound._core.program import Program, jaxpr_of, open_jaxpr
 from jaxbound._core.varying import forget, run_jaxpr
@@ -46,6 +46,8 @@ def _call(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any
 
 def _cond(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any] | None:
     if equation.params.get("branches_platforms"):  # Lowering keeps only one of these.
+        return None
+    if not _can_idle(equation):
         return None
     which, *operands = inputs
     outcomes = [
@@ -87,6 +89,15 @@ def _scan(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any
     for _ in range(length):
         carry = run_straight(body, [*inputs[:split], *carry], live)
     return carry
+
+
+def _can_idle(equation: JaxprEqn) -> bool:
+    """Whether it would end, and call nothing on the host, in a lane that is not live."""
+    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if name in ("jit", "cond", "while") and not equation.params.get("branches_platforms"):
+        return all(_can_idle(one) for jaxpr in inner for one in jaxpr.eqns)
+    names = {name, *(one for jaxpr in inner for one in _names_in(jaxpr))}
+    return names.isdisjoint({"while", "pure_callback", "jaxbound_solve"})
 
 
 def _both(live: Array | None, condition: Any) -> Any:

@@ -115,7 +115,7 @@ def cbrt(x: Scalar) -> Scalar:
     size = abs(x)
     guess = exp(_log_of_normal(size) * (1 / 3))
     root = guess - (guess - size / (guess * guess)) * (1 / 3)  # A step of Newton's method.
-    return select((size > 0) & (size < math.inf), copysign(root, x), x)
+    return select((size >= np.finfo(x.dtype).tiny) & (size < math.inf), copysign(root, x), x)
 
 
 def power(x: Scalar, y: Scalar) -> Scalar:
