@@ -74,9 +74,12 @@ def differences(programs):
         for engine in ENGINES:
             with precision(dtype):
                 found = jax.device_get(programs["check", dtype, engine].result()(drawn[:CHECKED]))
+            # A parameter on its bound has no standard error of its own.
+            is_free = ~np.isnan(stderr)
+            unit = np.where(is_free, stderr, np.nanmedian(stderr, axis=0))
             errors = (
-                np.nanmax(abs(found[0] - x) / stderr),
-                np.nanmax(abs(found[1] / stderr - 1)),
+                np.max(abs(found[0] - x) / unit),
+                np.max(abs(found[1] / stderr - 1)[is_free]),
                 np.max(abs(found[4] - slopes).max(axis=1) / abs(slopes).max(axis=1)),
             )
             yield engine, dtype, int(np.sum(found[3] != success)), *map(float, errors)
@@ -149,7 +152,7 @@ def main() -> None:
             for dtype in PRECISIONS:
                 for count in COUNTS:
                     start((name, dtype, count), fitted, name, dtype, count, "kernel")
-    header = ["engine, against the CPU", "precision", "other statuses", "x, in standard errors"]
+    header = ["engine, against the CPU", "precision", "other verdicts", "x, in standard errors"]
     print_table([*header, "standard errors", "gradient"], differences(programs))
     header = ["workload", "fits", "solver", "million fits a second", "with the transfers"]
     print_table([*header, "evaluations", "success"], rows(programs))

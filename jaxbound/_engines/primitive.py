@@ -139,8 +139,8 @@ def _run_eagerly(*operands: Any, plan: Plan) -> list[Any]:
     # Also under `jax.disable_jit`: the objective is traced by now in any case.
     with jax.disable_jit(False):
         solve = _compile(Keyed(plan.fingerprint(), plan))
-        is_watched = plan.batch.shape and plan.batch.settings.beside(operands).on_cpu
-        if is_placed or plan.machine.effects or not is_watched:
+        is_plain_batch = plan.batch.shape and not (is_placed or plan.machine.effects)
+        if not (is_plain_batch and plan.batch.settings.beside(operands).on_cpu):
             return solve(*operands)
         monitor = Monitor()
         compiled = solve.lower(*operands, monitor.operand).compile()

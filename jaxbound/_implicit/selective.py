@@ -29,6 +29,7 @@ from jaxbound._engines.per_device import (
     unbatched,
 )
 from jaxbound._engines.settings import lower_by_platform
+from jaxbound._engines.xla.pool import running_count
 
 T = TypeVar("T")
 
@@ -84,7 +85,9 @@ def _run_untyped(jaxpr: Jaxpr, width: int, batch: Batch, operands: list[Any]) ->
     width = min(width, count)
     needed = lax.broadcast_in_dim(operands[0], batch.shape, batch.axes[0]).ravel()
     constants = batch.with_axes(batch.axes[1:])
-    queue = jnp.flatnonzero(needed, size=count + width, fill_value=count).astype(jnp.int32)
+    places = jnp.where(needed, running_count(needed, batch) - 1, count + width)
+    queue = jnp.full(count + width, count, jnp.int32)
+    queue = queue.at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
 
     def trip(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         first, stored = carry

@@ -70,6 +70,18 @@ def test_a_batch_of_fits_has_few_branches_and_loops(size, points):
     text = jax.export.export(fits, platforms=["cuda"])(curves).mlir_module()
     # They are the pool's, that of the trips between its tests, and the verifier's over the bounds.
     assert re.findall(r"stablehlo\.(while|case|if)\b", text) == ["while"] * 3
+    # Only the covariance takes this root. It does so once, for the problems and not the lanes.
+    assert re.findall(r"stablehlo\.rsqrt .*tensor<(\d+)x", text) == ["1000000"]
+
+
+def test_the_gradient_of_a_batch_has_no_loop_over_its_problems():
+    def total(targets):
+        return jax.vmap(lambda y: jb.least_squares(lambda x: jnp.sinh(x) - y, 0.0).x)(targets).sum()
+
+    targets = jax.ShapeDtypeStruct((1000,), float)
+    text = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(targets).mlir_module()
+    # The pool has three, and each of the two ways to invert the conditions has a queue.
+    assert text.count("stablehlo.while") == 5
 
 
 def test_the_width_follows_the_device_and_the_size_of_a_lane(monkeypatch):

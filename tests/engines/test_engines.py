@@ -63,8 +63,9 @@ def test_a_method_gives_the_same_on_every_engine(method, dtype):
         theirs = fit(data, **options) if is_pooled else jax.lax.map(partial(fit, **options), data)
     assert ours.success.sum() == 20
     close = partial(assert_allclose, atol=50 * np.finfo(dtype).eps ** 0.5)
-    for name in ("status", "x", "fun", "stderr", "cov", "residual", "dof", "active_bounds"):
-        for other in (theirs, in_threads):
+    for other in (theirs, in_threads):
+        assert_array_equal(ours.status, other.status)
+        for name in ("x", "fun", "stderr", "cov", "residual", "dof", "active_bounds"):
             close(getattr(ours, name), getattr(other, name), err_msg=name)
 
 

@@ -71,12 +71,16 @@ class Kernel:
         header = [self.digest, self.scratch, count, min(-(-count // self.share), threads or count)]
         header.append(-1 if monitor is None else len(operands))
         operands += [] if monitor is None else [monitor]
-        for axis, extent in enumerate(shape):
-            header += [extent, math.prod(shape[axis + 1 :])]
+        header += extents_and_strides(shape)
         types = [jax.ShapeDtypeStruct(shape + one.shape, one.dtype) for one in self.results]
         runtime().load(self.digest, self.code)
         call: Any = jax.ffi.ffi_call(runtime().name, types)
         return call(*operands, code=self.code, header=np.array(header))
+
+
+def extents_and_strides(shape: tuple[int, ...]) -> list[int]:
+    """Those of each batch axis in turn, from which a kernel finds a problem's place."""
+    return [n for axis, size in enumerate(shape) for n in (size, math.prod(shape[axis + 1 :]))]
 
 
 def objection(routines: Iterable[Routine]) -> str | None:

@@ -3,7 +3,8 @@
 A scalar stands for one number of one problem. Whether it becomes a SIMD vector is settled later, by
 `analysis`. Making one folds constants, reuses an equal expression, and moves it out of the loops
 that it does not depend on. No operation can trap, so all of that is safe. Arithmetic is IEEE's,
-except that a product and a sum may fuse, and that the sign of a zero sum may be lost.
+except that a product and a sum may fuse, and that the sign of a zero sum may be lost. A
+processor may also have its own ways in float32.
 """
 
 from collections.abc import Callable, Mapping

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxbound._core.records import loop
 from jaxbound._engines.batch import Batch
+from jaxbound._engines.kernel.cuda.driver import THREADS_PER_MULTIPROCESSOR
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.mapping import over_batch
 from jaxbound._engines.monitor import report_and_ask
@@ -22,7 +23,7 @@ from jaxbound._engines.xla.trips import Carried, Trips
 
 # A CPU's lanes must stay in its cache, and an accelerator's must fill the device.
 _CPU_LANES, _CPU_NUMBERS = 256, 2**19
-_LANES_PER_MULTIPROCESSOR, _ACCELERATOR_NUMBERS = 2048, 2**26
+_ACCELERATOR_NUMBERS = 2**26
 # Those of a middling GPU, for an accelerator of which nothing is known.
 _ASSUMED_MULTIPROCESSORS = 32
 # The test of a loop stops an accelerator, unless the loop has a fixed number of trips.
@@ -48,11 +49,6 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
     trips = Trips(machine, batch.settings, one)
     width = min(count, pool_width(machine, batch, trips.run))
 
-    # Exported for a GPU, `cumsum` is from JAX 0.11 a loop with a trip for each entry.
-    running_total: Any = (
-        jnp.cumsum if batch.settings.on_cpu else partial(lax.associative_scan, jnp.add)
-    )
-
     def lanewise(stage: Callable[..., Any], task: Task, *others: Any) -> Any:
         lanes = batch.as_lanes(width).with_results(others)
         return over_batch(stage, lanes, task, *others)
@@ -70,17 +66,13 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
                 lambda runs: jnp.sum(runs.running, dtype=jnp.int32) > fewest, advance, runs
             )
         else:
-            runs = loop(
-                _TRIPS_BETWEEN_TESTS,
-                lambda _, runs: advance(runs),
-                runs,
-            )
+            runs = loop(_TRIPS_BETWEEN_TESTS, lambda _, runs: advance(runs), runs)
         ended = ~runs.running
         rows = jnp.where(ended, pool.problems, count)
         outcomes = jax.tree.map(
             partial(_write, rows), pool.outcomes, lanewise(trips.finish, task, runs)
         )
-        queue = pool.next_problem + running_total(ended.astype(jnp.int32))
+        queue = pool.next_problem + running_count(ended, batch)
         problems = jnp.where(ended, jnp.minimum(queue - 1, count), pool.problems)
         if monitor is not None:
             problems = jnp.where(report_and_ask(monitor, jnp.sum(rows < count)), problems, count)
@@ -97,6 +89,12 @@ def run_pool(machine: Machine, batch: Batch, task: Task, monitor: Any) -> Outcom
     )
     outcomes = lax.while_loop(lambda pool: jnp.any(pool.problems < count), serve, first).outcomes
     return jax.tree.map(lambda rows: rows.reshape(batch.shape + rows.shape[1:]), outcomes)
+
+
+def running_count(flags: Array, batch: Batch) -> Array:
+    """Exported for a GPU, `cumsum` is from JAX 0.11 a loop with a trip for each entry."""
+    ones = flags.astype(jnp.int32)
+    return lax.cumsum(ones) if batch.settings.on_cpu else lax.associative_scan(jnp.add, ones)
 
 
 def _write(rows: Array, stored: Array, lanes: Array) -> Array:
@@ -118,7 +116,7 @@ def pool_width(machine: Machine, batch: Batch, state: Any = None) -> int:
     gpu, most, budget = batch.settings.gpu, _CPU_LANES, _CPU_NUMBERS
     if not batch.settings.on_cpu:
         multiprocessors = _ASSUMED_MULTIPROCESSORS if gpu is None else gpu.multiprocessors
-        most, budget = multiprocessors * _LANES_PER_MULTIPROCESSOR, _ACCELERATOR_NUMBERS
+        most, budget = multiprocessors * THREADS_PER_MULTIPROCESSOR, _ACCELERATOR_NUMBERS
     carried = [leaf.size for leaf in jax.tree.leaves(state)] or [machine.objective.output.x.size**2]
     evaluated = [
         getattr(variable.aval, "size", 0)

@@ -13,9 +13,10 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxbound._core.program import Program, jaxpr_of, open_jaxpr
 from jaxbound._core.varying import forget, run_jaxpr
+from jaxbound._linalg.triangular import UNROLLED_SIZE
 
-# A loop is written out if it has no more trips than this, and its body no more equations.
-_MOST_TRIPS, _MOST_EQUATIONS = 8, 100
+# A loop with a longer body is not written out.
+_MOST_EQUATIONS = 100
 _CONTROL = {"cond", "while", "scan"}
 
 
@@ -45,9 +46,8 @@ def _call(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any
 
 
 def _cond(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any] | None:
-    if equation.params.get("branches_platforms"):  # Lowering keeps only one of these.
-        return None
-    if not _can_idle(equation):
+    # Of the branches for platforms, lowering keeps only one.
+    if equation.params.get("branches_platforms") or not _can_idle(equation):
         return None
     which, *operands = inputs
     outcomes = [
@@ -77,7 +77,7 @@ def _while(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[An
 def _scan(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any] | None:
     body, length = equation.params["jaxpr"], equation.params["length"]
     names = _names_in(body)
-    is_short = length <= _MOST_TRIPS and len(names) <= _MOST_EQUATIONS
+    is_short = length <= UNROLLED_SIZE and len(names) <= _MOST_EQUATIONS
     # What is scanned over or stacked has one more axis outside the body than inside it.
     outside: list[Any] = [*equation.invars, *equation.outvars]
     ranks = [atom.aval.ndim for atom in outside]

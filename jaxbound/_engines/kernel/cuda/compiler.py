@@ -13,6 +13,7 @@ from jaxbound._engines.kernel.compiler import (
     build,
     collector_paused,
     contents,
+    extents_and_strides,
     large_constants,
     longest_unrolled,
 )
@@ -29,13 +30,11 @@ from jaxbound._engines.kernel.targets import Target
 
 # The driver compiles PTX for any later GPU. These need PTX 6.3, 7.0 and 7.8, which CUDA 12 reads.
 CAPABILITIES = 75, 80, 90
-# No multiprocessor holds more threads.
-_THREADS_PER_MULTIPROCESSOR = 2048
 _MOST_SCRATCH = 2**30
 # The largest array for one thread. XLA spreads a larger one over the GPU, which pays sooner if
 # that would otherwise be idle.
 _LARGEST, _LARGEST_WHEN_IDLE = 2**17, 2**13
-# A kernel has 4 kB for the addresses of its arrays, of which two are its own.
+# A kernel has 4 kB for the addresses of its arrays, of which three are its own.
 _MOST_ARRAYS = 509
 
 
@@ -63,7 +62,9 @@ class CudaKernel:
         self, shape: tuple[int, ...], operands: Sequence[Any], monitor: Any, threads: int | None
     ) -> list[Any]:
         """The results for a batch of `shape`, which must not be empty. The host has no part."""
-        batch, blocks = _describe_batch(shape), -(-min(math.prod(shape), self.threads) // BLOCK)
+        count = math.prod(shape)
+        batch = np.array([0, count, *extents_and_strides(shape)], COUNT)
+        blocks = -(-min(count, self.threads) // BLOCK)
         types = [jax.ShapeDtypeStruct(shape + one.shape, one.dtype) for one in self.results]
         scratch = jax.ShapeDtypeStruct((blocks * BLOCK * self.scratch,), np.uint8)
         handler = runtime(driver.platform)
@@ -86,11 +87,6 @@ class CudaKernel:
         )
         header = np.array([self.digest, blocks, BLOCK])
         return call(*self.constants, *operands, batch, code=self.code, header=header)[:-2]
-
-
-def _describe_batch(shape: tuple[int, ...]) -> Any:
-    axes = [(extent, math.prod(shape[axis + 1 :])) for axis, extent in enumerate(shape)]
-    return np.array([(0, math.prod(shape)), *axes], COUNT).ravel()
 
 
 def _batch_last(shape: tuple[int, ...], own_rank: int) -> list[int]:
@@ -116,17 +112,17 @@ def objection_on_gpu(routines: list[Routine], is_idle: bool) -> str | None:
 @collector_paused()
 def compile_for_gpu(stages: Stages, axes: Sequence[Axes], gpu: Gpu) -> CudaKernel:
     """There must be no `objection` to the stages, which are used up."""
-    module, constants = module_of(stages, axes)
+    module, constants = _module_of(stages, axes)
     capability = max(one for one in CAPABILITIES if one <= gpu.capability)
     code = Target("nvptx64-nvidia-cuda", f"sm_{capability}").compile(module.source)
-    threads = gpu.multiprocessors * _THREADS_PER_MULTIPROCESSOR
+    threads = gpu.multiprocessors * driver.THREADS_PER_MULTIPROCESSOR
     threads = max(min(threads, _MOST_SCRATCH // max(module.scratch, 1)), 1)
     ranks = [len(value.shape) for value in stages.finish.inputs[: len(axes)]]
     results = [Value(value.shape, value.dtype) for value in stages.finish.outputs]
     return CudaKernel(code, digest_of(code), module.scratch, threads, constants, ranks, results)
 
 
-def module_of(stages: Stages, axes: Sequence[Axes]) -> tuple[Module, list[Any]]:
+def _module_of(stages: Stages, axes: Sequence[Axes]) -> tuple[Module, list[Any]]:
     """The kernel in LLVM's text, and the constants to call it with."""
     steps, values = contents(filter(None, stages))
     graph = Graph(lanes=1, loop_width=1, unrolled=longest_unrolled(steps), in_float32=IN_FLOAT32)

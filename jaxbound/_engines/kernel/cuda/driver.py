@@ -15,6 +15,9 @@ from jaxbound._engines.kernel.runtime import Platform
 _MULTIPROCESSOR_COUNT, _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 16, 75, 76
 _JIT_ERROR_LOG_BUFFER, _JIT_ERROR_LOG_BUFFER_SIZE = 5, 6
 
+# No multiprocessor holds more.
+THREADS_PER_MULTIPROCESSOR = 2048
+
 
 class Gpu(NamedTuple):
     """`capability` is 90 for a compute capability of 9.0."""
