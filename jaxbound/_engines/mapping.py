@@ -11,9 +11,10 @@ from jaxbound._core.fingerprint import Keyed, fingerprint
 from jaxbound._core.program import jaxpr_of, trace, variables_among
 from jaxbound._core.varying import Evaluator, evaluate_untyped, run_jaxpr
 from jaxbound._engines.batch import Batch
+from jaxbound._engines.kernel.cuda.driver import Gpu
 from jaxbound._engines.kernel.entry import Axes, Stages
 from jaxbound._engines.kernel.routines import routine_of
-from jaxbound._engines.processor import AnyKernel, Processor
+from jaxbound._engines.processor import AnyKernel, compile_for, objection_on, objection_to_batch
 from jaxbound._engines.settings import Settings
 from jaxbound._engines.xla.straight import run_straight
 
@@ -43,11 +44,10 @@ def on_one(function: Callable[..., Any], settings: Settings, *arguments: Any) ->
 def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = None) -> list[Any]:
     if batch.settings.obstacle is not None or not jaxpr.outvars:
         return _by_xla(jaxpr, batch, operands)
-    processor = Processor.of(batch)
-    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes, processor)
-    if kernel is not None:
+    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes, batch.settings.gpu)
+    if kernel is not None and not objection_to_batch(kernel, batch.shape):
         return kernel(batch.shape, operands, monitor, batch.settings.threads)
-    first, rest = _split(jaxpr, processor)
+    first, rest = _split(jaxpr, batch.settings.gpu)
     if not first.eqns or not rest.eqns:
         return _by_xla(jaxpr, batch, operands)
     made = _by_xla(first, batch, operands)
@@ -60,11 +60,9 @@ def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = No
 
 
 @lru_cache(maxsize=128)
-def _compiled(
-    jaxpr: Keyed[Jaxpr], axes: tuple[Axes, ...], processor: Processor
-) -> AnyKernel | None:
+def _compiled(jaxpr: Keyed[Jaxpr], axes: tuple[Axes, ...], gpu: Gpu | None) -> AnyKernel | None:
     routine = routine_of(jaxpr.value)
-    return None if processor.objection([routine]) else processor.compile(Stages(routine), axes)
+    return None if objection_on(gpu, [routine]) else compile_for(gpu, Stages(routine), axes)
 
 
 def _by_xla(jaxpr: Jaxpr, batch: Batch, operands: Sequence[Any]) -> list[Any]:
@@ -84,14 +82,14 @@ def by_vmap(
     return function(*operands)
 
 
-def _split(jaxpr: Jaxpr, processor: Processor) -> tuple[Jaxpr, Jaxpr]:
+def _split(jaxpr: Jaxpr, gpu: Gpu | None) -> tuple[Jaxpr, Jaxpr]:
     """The equations that no kernel can do, with all that they need; and the others."""
     needed: set[Any] = set()
     first: list[JaxprEqn] = []
     rest: list[JaxprEqn] = []
     for equation in reversed(jaxpr.eqns):
         alone = jaxpr_of(jaxpr, [equation], equation.outvars)
-        if needed.isdisjoint(equation.outvars) and not processor.objection([routine_of(alone)]):
+        if needed.isdisjoint(equation.outvars) and not objection_on(gpu, [routine_of(alone)]):
             rest.append(equation)
         else:
             first.append(equation)

@@ -15,10 +15,11 @@ from jaxbound._core.request import Request
 from jaxbound._core.stencil import Stencil
 from jaxbound._engines.batch import Batch
 from jaxbound._engines.kernel.compiler import collector_paused
+from jaxbound._engines.kernel.cuda.driver import Gpu
 from jaxbound._engines.kernel.entry import Axes, Stages
 from jaxbound._engines.kernel.routines import Routine, routine_of
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
-from jaxbound._engines.processor import AnyKernel, Processor
+from jaxbound._engines.processor import AnyKernel, compile_for, objection_on, objection_to_batch
 
 
 class _Kernels(NamedTuple):
@@ -41,9 +42,11 @@ def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> O
     one = batch.one_problem(operands)
     key = machine.fingerprint(), structure, tuple(one), jax.enable_x64.value
     solve = Keyed(key, (machine, jax.tree.unflatten(structure, one)))
-    found = _compiled(solve, batch.kernel_axes, Processor.of(batch))
+    found = _compiled(solve, batch.kernel_axes, batch.settings.gpu)
     if isinstance(found, str):
         return found
+    if reason := objection_to_batch(found.solve, batch.shape):
+        return reason
     context = monitor, batch.settings.threads
     outcome = jax.tree.unflatten(found.results, found.solve(batch.shape, operands, *context))
     if found.residual is None:
@@ -55,20 +58,20 @@ def run_on_kernel(machine: Machine, batch: Batch, task: Task, monitor: Any) -> O
 @lru_cache(maxsize=64)
 @collector_paused()
 def _compiled(
-    solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...], processor: Processor
+    solve: Keyed[tuple[Machine, Task]], axes: tuple[Axes, ...], gpu: Gpu | None
 ) -> _Kernels | str:
     machine, task = solve.value
-    if reason := processor.objection([routine_of(machine.objective.jaxpr)]):
+    if reason := objection_on(gpu, [routine_of(machine.objective.jaxpr)]):
         return reason
     stages, results = stages_of(machine, task)
-    if reason := processor.objection(filter(None, stages)):
+    if reason := objection_on(gpu, filter(None, stages)):
         return reason
     point, residual = machine.objective.output, None
     if point.extras.residual is not None:
         routine, _ = _traced(partial(_residual, machine), task, point.x, point.value)
         own = None if any(one != () for one in axes) else ()
-        residual = processor.compile(Stages(routine), (*axes, own, own))
-    return _Kernels(processor.compile(stages, axes), results, residual)
+        residual = compile_for(gpu, Stages(routine), (*axes, own, own))
+    return _Kernels(compile_for(gpu, stages, axes), results, residual)
 
 
 def stages_of(machine: Machine, task: Task) -> tuple[Stages, Any]:

@@ -14,7 +14,7 @@ from kernels import on_cpu, on_threads, stages_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbound as jb
-from jaxbound._engines.kernel.cuda import driver
+from jaxbound._engines.kernel.cuda import compiler, driver
 from jaxbound._engines.kernel.cuda.compiler import compile_for_gpu
 from jaxbound._engines.kernel.runtime import SLOTS, runtime
 
@@ -108,6 +108,16 @@ def test_many_points_need_many_problems(count, points, refusal):
     with any_gpu(), jb.engine("kernel"), outcome:
         program = jax.jit(level).lower(jax.ShapeDtypeStruct((count, points), float)).as_text()
         assert "jaxbound_kernel" in program
+
+
+def test_a_batch_of_any_size_takes_the_same_kernels(monkeypatch):
+    def lowered(count):
+        return jax.jit(fit).lower(jax.ShapeDtypeStruct((count, 12), float)).as_text()
+
+    with any_gpu(), jb.engine("kernel"):
+        lowered(10)
+        monkeypatch.setattr(compiler, "_module_of", lambda *_: pytest.fail("it compiled a kernel"))
+        assert "jaxbound_kernel" in lowered(10**7)
 
 
 def test_a_quotient_in_float32_is_exact_if_it_can_be():

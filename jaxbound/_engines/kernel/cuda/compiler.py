@@ -34,6 +34,8 @@ _MOST_SCRATCH = 2**30
 # The largest array for one thread. XLA spreads a larger one over the GPU, which pays sooner if
 # that would otherwise be idle.
 _LARGEST, _LARGEST_WHEN_IDLE = 2**17, 2**13
+# A thread for each of fewer problems leaves most of a GPU idle.
+_FEWEST_TO_FILL = 1024
 # A kernel has 4 kB for the addresses of its arrays, of which three are its own.
 _MOST_ARRAYS = 509
 
@@ -45,6 +47,7 @@ class CudaKernel:
     Attributes:
         scratch: The bytes that each thread needs from XLA.
         threads: The most that are worth starting.
+        largest: The size of a thread's largest array.
         constants: Arrays that lead the operands.
         ranks: Those of one problem's operands.
         results: Those of one problem.
@@ -54,9 +57,16 @@ class CudaKernel:
     digest: int
     scratch: int
     threads: int
+    largest: int
     constants: list[Any]
     ranks: list[int]
     results: list[Value]
+
+    def objection_to(self, shape: tuple[int, ...]) -> str | None:
+        """Why XLA should have a batch of this shape."""
+        if self.largest <= _LARGEST_WHEN_IDLE or math.prod(shape) >= _FEWEST_TO_FILL:
+            return None
+        return f"it has too few problems for a GPU's thread to take {self.largest:,} numbers"
 
     def __call__(
         self, shape: tuple[int, ...], operands: Sequence[Any], monitor: Any, threads: int | None
@@ -96,22 +106,24 @@ def _batch_last(shape: tuple[int, ...], own_rank: int) -> list[int]:
     return [*range(first, rank), *range(first)]
 
 
-def objection_on_gpu(routines: list[Routine], is_idle: bool) -> str | None:
+def objection_on_gpu(routines: list[Routine]) -> str | None:
     """What keeps routines that a CPU's kernel could hold out of a GPU's."""
     _, values = contents(routines)
-    largest = max((value.size for value in values), default=0)
-    if largest > _LARGEST:
+    if (largest := _largest_of(values)) > _LARGEST:
         return f"an array of {largest:,} numbers is too large for one thread of a GPU"
-    if largest > _LARGEST_WHEN_IDLE and is_idle:
-        return f"it has too few problems to give a GPU's thread an array of {largest:,} numbers"
     arrays = max(len(routine.inputs + routine.outputs) for routine in routines)
     arrays += sum(value.data is not None and value.size > 1 for value in values)
     return f"it has {arrays} arrays to pass to a GPU" if arrays > _MOST_ARRAYS else None
 
 
+def _largest_of(values: list[Value]) -> int:
+    return max((value.size for value in values), default=0)
+
+
 @collector_paused()
 def compile_for_gpu(stages: Stages, axes: Sequence[Axes], gpu: Gpu) -> CudaKernel:
     """There must be no `objection` to the stages, which are used up."""
+    largest = _largest_of(contents(filter(None, stages))[1])
     module, constants = _module_of(stages, axes)
     capability = max(one for one in CAPABILITIES if one <= gpu.capability)
     code = Target("nvptx64-nvidia-cuda", f"sm_{capability}").compile(module.source)
@@ -119,7 +131,9 @@ def compile_for_gpu(stages: Stages, axes: Sequence[Axes], gpu: Gpu) -> CudaKerne
     threads = max(min(threads, _MOST_SCRATCH // max(module.scratch, 1)), 1)
     ranks = [len(value.shape) for value in stages.finish.inputs[: len(axes)]]
     results = [Value(value.shape, value.dtype) for value in stages.finish.outputs]
-    return CudaKernel(code, digest_of(code), module.scratch, threads, constants, ranks, results)
+    return CudaKernel(
+        code, digest_of(code), module.scratch, threads, largest, constants, ranks, results
+    )
 
 
 def _module_of(stages: Stages, axes: Sequence[Axes]) -> tuple[Module, list[Any]]:
