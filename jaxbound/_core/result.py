@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbound._core.records import record
+from jaxbound._core.batch_labels import BatchLabels
+from jaxbound._core.records import record, static
 from jaxbound._core.status import CAUSES, MESSAGES, NO_EFFECT, STALL_CAUSE, Cause, Status
 
 
@@ -145,21 +146,38 @@ class Result:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
-    """The `Result` of `curve_fit`, with its uncertainties.
+    """The `Result` of `curve_fit` or `likelihood_fit`, with its uncertainties.
 
     Attributes:
-        residual: `(model − ydata) / sigma` at `x`, and zero at masked points.
-        dof: The points used, less the parameters that they, and no active limit, determine.
+        residual: `(model − ydata) / sigma` at `x`, and zero at masked points. `None` from
+            `likelihood_fit`.
+        dof: The points used, less the parameters that they, and no active limit, determine. `None`
+            from `likelihood_fit`.
         cov: The covariance of the parameters, in the order of `jax.flatten_util.ravel_pytree`.
             It is conditional on the active bounds and rows.
         stderr: The standard errors, in the structure of `p0`: NaN for a parameter on a bound,
-            infinite for one that the data do not determine.
+            infinite for one that the data do not determine, zero for one that is fixed.
+        aic: Akaike's information criterion. Of several models for the same data, prefer the lowest.
+        bic: The Bayesian one. NaN from `likelihood_fit`, which does not know how many data it has.
+        interval: `(low, high)`, each in the structure of `p0`, if `intervals=` asked for them.
+        level: The confidence level of `interval`, or `None`.
+        fixed: Which parameters were fixed, in the structure of `p0`; `None` without `fixed=`.
+        tied: Likewise, which were tied.
     """
 
     residual: Array
     dof: Array
     cov: Array
     stderr: Any
+    aic: Any = None
+    bic: Any = None
+    interval: Any = None
+    level: Any = None
+    fixed: Any = None
+    tied: Any = None
+    # The model's names for the items of `x`, if that is a sequence.
+    _positions: tuple[str, ...] | None = static(default=None)
+    _labels: BatchLabels | None = static(default=None)
 
     def _shown(self) -> tuple[str, ...]:
         return "x", "stderr", "fun", "dof", "active_bounds", "optimality", "nit", "nfev"
