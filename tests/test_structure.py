@@ -34,6 +34,7 @@ MAY_IMPORT = {
     "_implicit": BASE | {"_engines"},
     "_api": SOLVE - {"_api"},
     "_fitting": SOLVE,
+    "_models": BASE | {"_fitting"},
     "_black_box": SOLVE,
     "_scale": SOLVE | {"_fitting"},
     "_diagnose": SOLVE | {"_black_box"},

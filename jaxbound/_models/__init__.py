@@ -1,0 +1,1 @@
+"""Ready models: their formulas, their natural bounds, and the search for a start."""
