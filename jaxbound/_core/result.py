@@ -1,14 +1,19 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxbound._core import statistics, tables
 from jaxbound._core.batch_labels import BatchLabels
-from jaxbound._core.records import record, static
+from jaxbound._core.host_arrays import is_at_hand
+from jaxbound._core.indexing import check_index, index_batch
+from jaxbound._core.records import record
+from jaxbound._core.report import report, reported_part
 from jaxbound._core.status import CAUSES, MESSAGES, NO_EFFECT, STALL_CAUSE, Cause, Status
 
 
@@ -85,6 +90,11 @@ class Result:
             f"{status.name} ({count} of {self.status.size}): {self._explain(status)}"
             for status, count in self._counts().items()
         )
+
+    # There is no `__len__`, which would make some results false.
+    def __getitem__(self, index: Any) -> Self:
+        """Part of a batch. The index applies to the batch axes alone, by NumPy's rules."""
+        return index_batch(self, index, np.shape(self.status))
 
     def _explain(self, status: Status) -> str:
         """With the cause of a stall or the conflict among constraints: for a batch, the first."""
@@ -176,16 +186,86 @@ class Fit(Result):
     fixed: Any = None
     tied: Any = None
     # The model's names for the items of `x`, if that is a sequence.
-    _positions: tuple[str, ...] | None = static(default=None)
-    _labels: BatchLabels | None = static(default=None)
+    _positions: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    _labels: BatchLabels | None = field(default=None, metadata={"static": True})
+
+    @property
+    def chi2(self) -> Array:
+        """`2 * fun`: the sum of the squared standardised residuals.
+
+        For `"poisson"` and `"rician"` it is the deviance, for a robust loss the robust sum, and for
+        a likelihood of the user's −2 log L, up to a constant.
+        """
+        return statistics.chi_square(self.fun)
+
+    @property
+    def reduced_chi2(self) -> Array:
+        """`chi2 / dof`; NaN if `dof` is `None` or not positive."""
+        return statistics.per_degree_of_freedom(self.chi2, self.dof)
+
+    @property
+    def corr(self) -> Array:
+        """The correlations of the parameters, in the order of `cov`.
+
+        A fixed parameter has 1 on the diagonal and zeros beside it. One that is on a bound, or
+        undetermined, has NaN.
+        """
+        return statistics.correlation(self.cov)
+
+    def report(self, *, min_correlation: float = 0.5, max_rows: int | None = 40) -> str:
+        """The parameters by name, with their errors; for a batch, medians, spreads and counts.
+
+        A notebook shows it as tables.
+
+        Args:
+            min_correlation: Correlations of a greater magnitude are listed, the largest first.
+            max_rows: The most parameters, and the most correlations, to list; `None` for all.
+        """
+        return report(self, min_correlation, max_rows)
+
+    def to_dataframe(self) -> Any:
+        """A `pandas.DataFrame` with a row for each fit.
+
+        Each parameter has a column under its name, and `<name>_stderr`; with intervals also
+        `<name>_low` and `<name>_high`. Then come `status`, `success`, `chi2` and the like.
+        """
+        return tables.to_dataframe(self)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of what `to_dataframe` holds, with the data's coordinates.
+
+        A parameter that is an array gets dimensions of its own. Dask's arrays stay lazy.
+        """
+        return tables.to_xarray(self)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Part of a batch. The index applies to the batch axes alone, by NumPy's rules."""
+        items, labels = check_index(index, np.shape(self.status)), self._current_labels()
+        return replace(super().__getitem__(items), _labels=labels and labels.indexed(items))
+
+    def _current_labels(self) -> BatchLabels | None:
+        """`vmap` and `jax.tree.map` change the batch, but leave the labels as they were."""
+        is_current = self._labels is not None and self._labels.shape == np.shape(self.status)
+        return self._labels if is_current else None
+
+    def _repr_html_(self) -> str | None:
+        if not (_is_concrete(self.status) and is_at_hand(reported_part(self))):
+            return None
+        shown: Any = self.report()
+        return shown._repr_html_()
 
     def _shown(self) -> tuple[str, ...]:
-        return "x", "stderr", "fun", "dof", "active_bounds", "optimality", "nit", "nfev"
+        dof = () if self.dof is None else ("dof",)
+        return "x", "stderr", "fun", *dof, "active_bounds", "optimality", "nit", "nfev"
 
     def _extent(self) -> list[str]:
-        count, shape = np.size(self.status), np.shape(self.residual)[np.ndim(self.status) :]
+        count = math.prod(np.shape(self.status))
+        fits = f"{count} fit{'s' * (count != 1)}"
+        if self.residual is None:
+            return [fits]
+        shape = np.shape(self.residual)[np.ndim(self.status) :]
         points = " × ".join(map(str, shape)) + " points" if shape else "1 point"
-        return [f"{count} fit{'s' * (count != 1)} of {points}"]
+        return [f"{fits} of {points}"]
 
 
 def _kind_of_conflict(rows: Any, bounds: Any) -> str:
