@@ -63,6 +63,15 @@ class Peak(Shape):
             moved |= {width: p[width] * jnp.exp(step[width]) for width in widths}
         return moved
 
+    def start(self, points: Points, found: Values, given: Values) -> Values:
+        """A peak that must start beside its feature is spread out to reach it."""
+        start = dict(found)
+        for center, (width, *_) in self.layout.items():
+            if center in given:
+                start[width] = jnp.hypot(found[width], given[center] - found[center])
+                start["height"] *= found[width] / start[width]
+        return start
+
 
 class Gaussian(Peak):
     factory = "gaussian"

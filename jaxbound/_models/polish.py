@@ -31,22 +31,20 @@ class Sought(NamedTuple):
     given: Values
     limits: Limits
 
-    @property
-    def free(self) -> list[str]:
-        return [name for name in self.shape.nonlinear if name not in self.given]
+    def inside(self, p: Values) -> Values:
+        """The nearest values within the bounds. Those of a given value may not apply."""
+        return {
+            name: value if name in self.given else jnp.clip(value, *self.limits.get(name, ()))
+            for name, value in p.items()
+        }
 
-    def allowed(self, p: Values) -> Values:
-        """The nearest values that keep to the bounds and to what was given."""
-        inside = {name: jnp.clip(p[name], *self.limits.get(name, ())) for name in self.free}
-        return inside | {
-            name: jnp.full_like(p[name], self.given[name]) for name in p if name not in inside
+    def as_given(self, p: Values) -> Values:
+        return {
+            name: jnp.full_like(value, self.given.get(name, value)) for name, value in p.items()
         }
 
     def moved(self, points: Points, p: Values, step: Array) -> Values:
-        steps = dict.fromkeys(p, jnp.zeros((), step.dtype))
-        steps |= dict(zip(self.free, step, strict=True))
-        moved = self.shape.moved(points, p, steps)
-        return {name: moved[name] if name in self.free else p[name] for name in p}
+        return self.shape.moved(points, p, dict(zip(self.shape.nonlinear, step, strict=True)))
 
     def profile(self, points: Points, p: Values, is_placed: Array | bool = True) -> Array:
         return jnp.where(points.used & is_placed, self.shape.scaled_profile(points, p), 0)
@@ -85,8 +83,8 @@ def polish(
 ) -> Trial:
     """Improve the `placed` terms together. The sum of squares is infinite unless `is_wanted`."""
     dtype, count = remainder.residual.dtype, len(terms)
-    owners = np.array([k for k, term in enumerate(terms) for _ in term.free], int)
-    ends = np.cumsum([len(term.free) for term in terms])[:-1]
+    owners = np.array([k for k, term in enumerate(terms) for _ in term.shape.nonlinear], int)
+    ends = np.cumsum([len(term.shape.nonlinear) for term in terms])[:-1]
     used = jnp.sum(points.used, dtype=dtype)
 
     def advance(state: _State) -> _State:
@@ -103,7 +101,7 @@ def polish(
         step, predicted = _regress(factors[:, None] * gram * factors[None], penalty.size, penalty)
         steps = jnp.split(step[count:], ends)
         proposal = [
-            term.allowed(term.moved(points, p, own))
+            term.inside(term.moved(points, p, own))
             for term, p, own in zip(terms, best.values, steps, strict=True)
         ]
         # A gain below one point's share of the sum is lost in the noise.
@@ -137,7 +135,7 @@ def _gram(
         def profile(step: Array, term: Sought = term, p: Values = p, k: int = k) -> Array:
             return term.profile(points, term.moved(points, p, step), placed[k])
 
-        size = len(term.free)
+        size = len(term.shape.nonlinear)
         value, slope = jax.linearize(profile, jnp.zeros(size, dtype))
         profiles.append(value)
         slopes += [slope(direction) for direction in np.eye(size, dtype=dtype)]

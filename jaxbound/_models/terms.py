@@ -79,12 +79,12 @@ class Shape(Term):
         """The nonlinear parameters after a step without units; 1 changes the profile markedly."""
 
     def scaled_profile(self, points: Points, p: Values) -> Array:
-        """The profile times `scale`, computed so that neither can overflow."""
+        """A multiple of the profile that is at most 1 at the points, so that it cannot overflow."""
         return self.profile(points.coordinates, p)
 
-    def scale(self, points: Points, p: Values) -> Array | float:
-        """What brings the profile near 1 at the points."""
-        return 1.0
+    def start(self, points: Points, found: Values, given: Values) -> Values:
+        """The start to go with what was `given`. The height `found` is the scaled profile's."""
+        return found
 
 
 def joined(groups: Sequence[Values]) -> Values:

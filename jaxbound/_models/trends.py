@@ -42,8 +42,9 @@ class ExponentialDecay(Shape):
     def scaled_profile(self, points: Points, p: Values) -> Array:
         return self.profile((points.coordinates[0] - points.extents[0].low,), p)
 
-    def scale(self, points: Points, p: Values) -> Array:
-        return jnp.exp(p["rate"] * points.extents[0].low)
+    def start(self, points: Points, found: Values, given: Values) -> Values:
+        rate = given.get("rate", found["rate"])
+        return {**found, "height": found["height"] * jnp.exp(rate * points.extents[0].low)}
 
     def _representable(self, points: Points, rate: Array) -> Array:
         """The height is taken at x = 0, and its square must not overflow however far that is."""
@@ -67,8 +68,9 @@ class PowerLaw(Shape):
     def scaled_profile(self, points: Points, p: Values) -> Array:
         return self.profile((points.coordinates[0] * (1 / self._top(points, p)),), p)
 
-    def scale(self, points: Points, p: Values) -> Array:
-        return self._top(points, p) ** -p["exponent"]
+    def start(self, points: Points, found: Values, given: Values) -> Values:
+        p = {**found, **given}
+        return {**found, "height": found["height"] * self._top(points, p) ** -p["exponent"]}
 
     def _top(self, points: Points, p: Values) -> Array:
         """Where the profile is largest."""
