@@ -12,6 +12,9 @@ from jaxbound._core.status import Status
 from jaxbound._diagnose.check_gradient import check_gradient
 from jaxbound._diagnose.compare import compare
 from jaxbound._fitting.curve_fit import curve_fit
+from jaxbound._fitting.likelihood_fit import likelihood_fit
+from jaxbound._fitting.per_curve import per_curve
+from jaxbound._fitting.propagate import propagate
 from jaxbound._methods.bfgs import ActiveSetBFGS
 from jaxbound._methods.bobyqa import Bobyqa
 from jaxbound._methods.conjugate_gradients import PowellCG
@@ -20,8 +23,8 @@ from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxbound._methods.optax_method import OptaxMethod
 from jaxbound._methods.tolmin import Tolmin
-from jaxbound._scale.multistart import MultistartResult, multistart
 from jaxbound._scale.solve_many import solve_many
+from jaxbound._search.multistart import MultistartResult, multistart
 
 __all__ = [
     "LBFGSB",
@@ -44,8 +47,11 @@ __all__ = [
     "curve_fit",
     "engine",
     "least_squares",
+    "likelihood_fit",
     "minimize",
     "multistart",
+    "per_curve",
     "pool_width",
+    "propagate",
     "solve_many",
 ]

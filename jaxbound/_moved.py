@@ -4,7 +4,8 @@ import sys
 from importlib import import_module
 
 MOVED = {
-    "jaxbound._api.multistart": "jaxbound._scale.multistart",
+    "jaxbound._api.multistart": "jaxbound._search.multistart",
+    "jaxbound._scale.multistart": "jaxbound._search.multistart",
     "jaxbound._migrate.check_gradient": "jaxbound._diagnose.check_gradient",
     "jaxbound._migrate.compare": "jaxbound._diagnose.compare",
 }

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbound._api.packing import Packed, pack, unpack
 from jaxbound._api.setup import Setup
+from jaxbound._api.variables import Variables
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Method
@@ -76,19 +77,14 @@ def transformation(
     def check(params: Any) -> tuple[Layout, Task]:
         layout = _layout_of(params)
         setup = Setup.check(
-            "params",
-            params,
+            Variables.check("params", params, lower, upper, x_scale=None, constraints=None),
             is_black_box=False,
             has_residuals=False,
             derivative=None,
-            lower=lower,
-            upper=upper,
-            constraints=None,
             method=method,
             tol=None,
             max_iter=None,
             max_evals=jnp.inf,
-            x_scale=None,
             f_scale=None,
             callback=None,
             history=0,

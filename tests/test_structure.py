@@ -33,10 +33,11 @@ MAY_IMPORT = {
     "_engines": BASE,
     "_implicit": BASE | {"_engines"},
     "_api": SOLVE - {"_api"},
-    "_fitting": SOLVE,
+    "_scale": SOLVE,
+    "_fitting": SOLVE | {"_scale"},
     "_models": BASE | {"_fitting"},
     "_black_box": SOLVE,
-    "_scale": SOLVE | {"_fitting"},
+    "_search": SOLVE | {"_fitting"},
     "_diagnose": SOLVE | {"_black_box"},
     "_migrate": SOLVE | {"_black_box", "_diagnose"},
 }

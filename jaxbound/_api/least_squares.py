@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, prepare_args
+from jaxbound._api.variables import Variables
 from jaxbound._core.method import Method
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.result import Result
@@ -64,18 +65,13 @@ def least_squares(
     """
     check = partial(
         Setup.check,
-        "x0",
-        x0,
+        Variables.check("x0", x0, lower, upper, x_scale, constraints),
         is_black_box=isinstance(residual, Opaque),
         has_residuals=True,
         derivative=jac,
-        lower=lower,
-        upper=upper,
-        constraints=constraints,
         tol=tol,
         max_iter=max_iter,
         max_evals=max_evals,
-        x_scale=x_scale,
         f_scale=f_scale,
         callback=callback,
         history=history,
@@ -113,12 +109,16 @@ def require_room_for_jacobian(setup: Setup, function: Function) -> None:
 
 
 def check_loss(loss: Any, known: Collection[str], loss_scale: Any, dtype: np.dtype[Any]) -> Any:
-    """Returns `loss_scale` as an array."""
-    if not isinstance(loss, str) or loss not in known:
-        hint = "; 'poisson' needs the counts, so use curve_fit" if loss == "poisson" else ""
-        raise ValueError(f"loss must be one of {', '.join(known)}, but is {loss!r}{hint}")
+    """Returns `loss_scale` as an array, for a `loss` that is known or has no use for it."""
+    if not (callable(loss) or (isinstance(loss, str) and loss in known)):
+        needs_data = isinstance(loss, str) and loss in ("poisson", "rician")
+        hint = f"; {loss!r} needs the data, so use curve_fit" * needs_data
+        raise ValueError(
+            f"loss must be one of {', '.join(known)} or a function, but is {loss!r}{hint}"
+        )
     scale = _check_scale(loss_scale, dtype)
-    if loss in ("linear", "poisson") and not is_traced(scale) and scale != 1:
+    is_robust = not callable(loss) and loss in LOSSES and loss != "linear"
+    if not is_robust and not is_traced(scale) and scale != 1:
         raise ValueError(f"loss_scale has no effect on loss={loss!r}; choose a robust loss")
     return scale
 

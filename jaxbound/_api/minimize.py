@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, prepare_args
+from jaxbound._api.variables import Variables
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
 from jaxbound._evaluate.scalar import ScalarObjective
@@ -43,6 +44,7 @@ def minimize(
             of scalars is a vector. A start outside the box is moved into it.
         args: Further arguments of `fun`. Arrays and floats are traced; other leaves are static.
         lower: A scalar, an array or a pytree prefix of `x0`. `None` and infinity mean no bound.
+            A dict may name only some of the variables.
         upper: Likewise. `lower == upper` fixes a variable.
         constraints: A `LinearConstraint`, or a sequence whose rows are stacked in order.
         method: A name such as `"bfgs"`, or an instance such as `ActiveSetBFGS(...)`. The default
@@ -65,19 +67,14 @@ def minimize(
         The `Result`. A solve that fails does not raise: check `success`.
     """
     setup = Setup.check(
-        "x0",
-        x0,
+        Variables.check("x0", x0, lower, upper, x_scale, constraints),
         is_black_box=isinstance(fun, Opaque),
         has_residuals=False,
         derivative=grad,
-        lower=lower,
-        upper=upper,
-        constraints=constraints,
         method=method,
         tol=tol,
         max_iter=max_iter,
         max_evals=max_evals,
-        x_scale=x_scale,
         f_scale=f_scale,
         callback=callback,
         history=history,

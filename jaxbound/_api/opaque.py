@@ -31,12 +31,12 @@ class Opaque(ABC):
     def bind(
         self,
         convention: Convention,
-        arrange: Callable[..., tuple[Any, ...]],
+        invoke: Callable[..., Any],
         args: tuple[Any, ...],
         first_point: Callable[[], Point | None],
         likely_shape: Callable[[], tuple[int, ...]] | None,
     ) -> Binding:
-        """Prepare to be called with `arrange(x, *args)`.
+        """Prepare to be called by `invoke(function, x, *args)`.
 
         The output's shape may be learnt at `first_point()`, or else taken from `likely_shape()`.
         """

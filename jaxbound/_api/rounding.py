@@ -13,10 +13,12 @@ _HARMLESS = 1e-4
 _SAMPLE = 64
 
 
-def warn_of_coordinates(name: str, array: np.ndarray[Any, Any], dtype: np.dtype[Any]) -> None:
-    """Warn if rounding spoils any series of values that runs along the longest axis."""
-    if array.size and array.ndim and _is_narrowed(array.dtype, dtype):
-        series = np.moveaxis(array, np.argmax(array.shape), -1)
+def warn_of_coordinates(
+    name: str, array: np.ndarray[Any, Any], dtype: np.dtype[Any], batch_ndim: int = 0
+) -> None:
+    """Warn if rounding spoils any series along the longest axis that is not a batch's."""
+    if array.size and array.ndim > batch_ndim and _is_narrowed(array.dtype, dtype):
+        series = np.moveaxis(array, batch_ndim + np.argmax(array.shape[batch_ndim:]), -1)
         complaints = [_complaint(row, dtype, is_grid=True) for row in _sample(series, 1)]
         _warn(name, dtype, [text for text in complaints if text])
 

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbound._api.arguments import convert_args
-from jaxbound._api.constraints import flatten_constraints
 from jaxbound._api.methods import Structure, choose_method
 from jaxbound._api.opaque import Binding, Opaque
 from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
-from jaxbound._api.variables import flatten_box, flatten_scale, flatten_start
+from jaxbound._api.variables import Variables
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details, Method
@@ -57,20 +56,15 @@ class Setup:
 
     @staticmethod
     def check(
-        start_name: str,
-        start: Any,
+        variables: Variables,
         *,
         is_black_box: bool,
         has_residuals: bool,
         derivative: Any,
-        lower: Any,
-        upper: Any,
-        constraints: Any,
         method: Any,
         tol: Any,
         max_iter: Any,
         max_evals: Any,
-        x_scale: Any,
         f_scale: Any,
         callback: Callback | None,
         history: int,
@@ -78,18 +72,17 @@ class Setup:
     ) -> "Setup":
         option_name = "jac" if has_residuals else "grad"
         check_derivative_option(option_name, derivative, ("jvp", "vjp"))
-        layout, x0 = flatten_start(start_name, start)
+        layout, box = variables.layout, (variables.lower, variables.upper)
         dtype = layout.dtype
-        box = flatten_box(layout, start_name, x0, lower, upper)
         problem = Problem(
             *box,
             tol=positive(
                 "tol", np.finfo(dtype).eps ** 0.5 if tol is None else tol, dtype, or_zero=True
             ),
-            x_scale=flatten_scale(layout, x_scale),
+            x_scale=variables.x_scale,
             f_scale=positive("f_scale", f_scale, dtype),
             gradient_is_supplied=is_supplied(derivative),
-            rows=flatten_constraints(constraints, layout),
+            rows=variables.rows,
             has_bounds=is_traced(box) or bool(np.isfinite(box).any()),
         )
         if warm_start is not None and not isinstance(warm_start, Result):
@@ -107,7 +100,7 @@ class Setup:
             max_evals = default if max_iter is None else _NO_LIMIT
         task = Task(
             problem=problem,
-            x0=x0,
+            x0=variables.x0,
             method=verified(method),
             max_iter=_limit("max_iter", _NO_LIMIT if max_iter is None else max_iter, least=0),
             max_evals=_limit("max_evals", max_evals, least=cost),
@@ -134,32 +127,24 @@ class Setup:
         *,
         has_aux: bool,
         is_scalar: bool = False,
-        arrange: Callable[..., tuple[Any, ...]] = lambda x, *args: (x, *args),
+        invoke: Callable[..., Any] = lambda function, x, *args: function(x, *args),
         likely_shape: Callable[[], tuple[int, ...]] | None = None,
+        adapt: Callable[[Convention], Convention] = lambda convention: convention,
     ) -> tuple["Setup", Function]:
-        """Take in the user's `function(*arrange(x, *args))`: trace it, or bind a black box."""
+        """Take in the user's `invoke(function, x, *args)`: trace it, or bind a black box."""
         require_callable(name, function)
-        convention = Convention(name, self.layout, self.derivative, has_aux, is_scalar)
+        convention = adapt(Convention(name, self.layout, self.derivative, has_aux, is_scalar))
         if isinstance(function, Opaque):
-            box = function.bind(convention, arrange, args, self._first_point, likely_shape)
+            box = function.bind(convention, invoke, args, self._first_point, likely_shape)
             return replace(self, box=box), Function(None, box.shape)
-        call = partial(convention.call, function, lambda f, x: f(*arrange(x, *args)))
+        call = partial(convention.call, function, lambda f, x: invoke(f, x, *args))
         mode = self.derivative if self.derivative in ("jvp", "vjp") else None
         mode = "supplied" if is_supplied(self.derivative) else mode
         return self, Function.trace(call, self.task.x0, mode)
 
-    def solve(
-        self,
-        objective: Objective,
-        *,
-        valid_data: Any = np.True_,
-        present: Callable[[Outcome], Any] | None = None,
-        with_information: bool = False,
-    ) -> Any:
-        """Run the solve, and turn its outcome into a result with `present`."""
-        shown = present or self.present
-        machine, task = self._assemble(objective, shown, with_information)
-        return shown(solve(machine, replace(task, valid_data=valid_data)))
+    def solve(self, objective: Objective, *, valid_data: Any = np.True_) -> Result:
+        machine, task = self.assemble(objective)
+        return self.present(solve(machine, replace(task, valid_data=valid_data)))
 
     def present(self, outcome: Outcome) -> Result:
         return each_problem(partial(present_result, self.layout, self.task.method.name), outcome)
@@ -167,7 +152,7 @@ class Setup:
     def by_hand(self, objective: Objective, shape: tuple[int, ...]) -> HostLoop:
         """The solve of a black box with outputs of `shape`, for the caller to answer."""
         host = Host(None, 0, reply_shapes(self.task, self.derivative, shape))
-        return HostLoop(*self._assemble(objective, self.present, False, host))
+        return HostLoop(*self.assemble(objective, host=host))
 
     def _first_point(self) -> Any:
         """Where the first evaluation will be, or `None` if that is not known yet."""
@@ -179,13 +164,15 @@ class Setup:
         with jax.core.eval_context():  # Now, even under `jit`.
             return np.asarray(self.by_hand(ScalarObjective(Function(None, ())), ()).point)
 
-    def _assemble(
+    def assemble(
         self,
         objective: Objective,
-        shown: Callable[[Outcome], Any],
-        with_information: bool,
+        present: Callable[[Outcome], Any] | None = None,
+        with_information: bool = False,
         host: Host | None = None,
     ) -> tuple[Machine, Task]:
+        """What the primitive takes. `present` makes the results that the host is shown."""
+        shown = present or self.present
         operands: list[Any] = []
         if self.box is not None:
             operands = self.box.operands

@@ -1,19 +1,42 @@
 """Checking and flattening the start, and what is given for each variable."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbound._api.constraints import flatten_constraints
 from jaxbound._core.layout import Layout, is_vector, join
+from jaxbound._core.names import key_of, require_known
 from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.problem import Rows
+
+
+class Variables(NamedTuple):
+    """The start and its limits, flat."""
+
+    layout: Layout
+    x0: Any
+    lower: Any
+    upper: Any
+    x_scale: Any
+    rows: Rows | None
+
+    @staticmethod
+    def check(
+        name: str, start: Any, lower: Any, upper: Any, x_scale: Any, constraints: Any
+    ) -> "Variables":
+        layout, x0 = flatten_start(name, start)
+        box = flatten_box(layout, name, x0, lower, upper)
+        rows = flatten_constraints(constraints, layout)
+        return Variables(layout, x0, *box, flatten_scale(layout, x_scale), rows)
 
 
 def flatten_start(name: str, start: Any) -> tuple[Layout, Any]:
     leaves, structure = jax.tree.flatten_with_path(start, is_leaf=is_vector)
-    dtype = _working_dtype(name, start)
+    dtype = working_dtype(name, start)
     arrays = [as_real(name + jax.tree_util.keystr(path), leaf, dtype) for path, leaf in leaves]
     layout = Layout(structure, tuple(array.shape for array in arrays), dtype)
     if layout.size == 0:
@@ -56,16 +79,25 @@ def require(layout: Layout, name: str, flat: Any, holds: Callable[[Any], Any], r
 
 
 def per_variable(name: str, given: Any, layout: Layout, absent: float) -> Any:
-    """A flat vector from a scalar, an array or a pytree prefix; `None` stands for `absent`."""
+    """A flat vector from a scalar, an array or a pytree prefix.
+
+    `None` stands for `absent`, and so does a name that a dict leaves out.
+    """
 
     def parts(name: str, given: Any, shapes: Any) -> list[Any]:
         if isinstance(shapes, jax.ShapeDtypeStruct):
             return [_broadcast_leaf(name, given, shapes, absent)]
+        given = dict(given) if has_named_entries(given) else given
         if given is None or jax.tree_util.all_leaves([given]):
             return [_broadcast_leaf(name, given, leaf, absent) for leaf in jax.tree.leaves(shapes)]
         children, node = jax.tree.flatten_with_path(shapes, is_leaf=lambda part: part is not shapes)
         if type(shapes) in (list, tuple) and type(given) in (list, tuple):
             given = type(shapes)(given)
+        elif isinstance(given, dict) and type(shapes) not in (list, tuple):
+            keys = [key_of(path[0]) for path, _ in children]
+            for key in given:
+                require_known(name, key, keys)
+            given = jax.tree.unflatten(node, [given.get(key) for key in keys])
         try:
             matched = node.flatten_up_to(given)  # type: ignore[attr-defined]
         except (TypeError, ValueError) as error:
@@ -84,7 +116,15 @@ def per_variable(name: str, given: Any, layout: Layout, absent: float) -> Any:
     return join(parts(name, given, jax.tree.unflatten(layout.structure, leaves)))
 
 
+def has_named_entries(value: Any) -> bool:
+    """Whether it is a pandas `Series` with a name for each entry."""
+    is_series = hasattr(value, "iloc") and value.ndim == 1
+    return is_series and all(isinstance(label, str) for label in value.index)
+
+
 def _broadcast_leaf(name: str, given: Any, leaf: jax.ShapeDtypeStruct, absent: float) -> Any:
+    if isinstance(given, dict):
+        raise ValueError(f"{name} is a dict, but its variables are an array, which has no names")
     if isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
     filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)
@@ -97,7 +137,7 @@ def _broadcast_leaf(name: str, given: Any, leaf: jax.ShapeDtypeStruct, absent: f
         ) from None
 
 
-def _working_dtype(name: str, start: Any) -> np.dtype[Any]:
+def working_dtype(name: str, start: Any) -> np.dtype[Any]:
     """The widest float in the start; JAX's default if it has only integers and Python numbers."""
     floats = [
         jax.dtypes.canonicalize_dtype(np.dtype(leaf.dtype).newbyteorder("="))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxbound._api.methods import as_method
 from jaxbound._api.setup import Setup
 from jaxbound._api.tracing import Objective
+from jaxbound._api.variables import Variables
 from jaxbound._black_box.journal import Journal
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
@@ -57,12 +58,9 @@ class AskTell:
         method = as_method(method)
         self._needs = method.needs
         # The solve is set up again at the first `tell`, when the caller's arrays may have changed.
-        arrays = {"lower": lower, "upper": upper, "constraints": constraints, "x_scale": x_scale}
         self._check = partial(
             Setup.check,
-            "x0",
-            deepcopy(x0),
-            **deepcopy(arrays),
+            Variables.check("x0", *deepcopy((x0, lower, upper, x_scale, constraints))),
             is_black_box=True,
             has_residuals=method.needs is Needs.GAUSS_NEWTON,
             method=method,

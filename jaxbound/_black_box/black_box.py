@@ -29,6 +29,7 @@ class BlackBox(Opaque):
 
     def __init__(self, fun: Callable[..., Any], journal: Any, shape: tuple[int, ...] | None):
         self._fun, self._journal, self._shape = fun, journal, shape
+        self.__wrapped__ = fun  # For `inspect.signature`.
         self.interrupted_result: Result | None = None
 
     def __call__(self, *args: Any) -> Any:
@@ -45,12 +46,12 @@ class BlackBox(Opaque):
     def bind(
         self,
         convention: Convention,
-        arrange: Callable[..., tuple[Any, ...]],
+        invoke: Callable[..., Any],
         args: tuple[Any, ...],
         first_point: Callable[[], Point | None],
         likely_shape: Callable[[], tuple[int, ...]] | None,
     ) -> "BoundBox":
-        return BoundBox.bind(self, convention, arrange, args).with_shape(first_point, likely_shape)
+        return BoundBox.bind(self, convention, invoke, args).with_shape(first_point, likely_shape)
 
 
 def black_box(
@@ -90,7 +91,7 @@ class BoundBox:
 
     box: BlackBox
     convention: Convention
-    arrange: Callable[..., tuple[Any, ...]]
+    invoke: Callable[..., Any]
     structure: Any
     leaves: list[Any]
     operands: list[Any]
@@ -101,7 +102,7 @@ class BoundBox:
 
     @staticmethod
     def bind(
-        box: BlackBox, convention: Convention, arrange: Callable[..., Any], args: tuple[Any, ...]
+        box: BlackBox, convention: Convention, invoke: Callable[..., Any], args: tuple[Any, ...]
     ) -> "BoundBox":
         if convention.has_aux:
             raise ValueError(
@@ -113,7 +114,7 @@ class BoundBox:
         leaves = [_TRACED if is_traced(leaf) else _on_host(leaf) for leaf in leaves]
         journal = None if box._journal is None else Journal(box._journal, convention.layout)
         box.interrupted_result = None
-        return BoundBox(box, convention, arrange, structure, leaves, operands, journal)
+        return BoundBox(box, convention, invoke, structure, leaves, operands, journal)
 
     def with_shape(
         self, first_point: Callable[[], Point | None], likely: Callable[[], tuple[int, ...]] | None
@@ -164,7 +165,7 @@ class BoundBox:
     def _evaluate(self, args: Any, point: Point, shape: tuple[int, ...] | None = None) -> Answer:
         def apply(function: Any, variables: Any) -> Any:
             # Copies, since the function may write to its argument.
-            return function(*self.arrange(jax.tree.map(np.array, variables), *args))
+            return self.invoke(function, jax.tree.map(np.array, variables), *args)
 
         convention, journal = self.convention, self.journal
         known = journal and journal.replay(point, is_supplied(convention.derivative))

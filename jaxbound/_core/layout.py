@@ -21,6 +21,15 @@ def is_vector(node: Any) -> bool:
     return type(node) in (list, tuple) and len(node) > 0 and all(map(is_scalar, node))
 
 
+def is_table(node: Any) -> bool:
+    """Whether `node` is lists or tuples of scalars, nested in the shape of an array."""
+    return is_vector(node) or (
+        type(node) in (list, tuple)
+        and (node == [] or len(node) > 0)
+        and all(is_table(row) and len(row) == len(node[0]) for row in node)
+    )
+
+
 def join(parts: list[Any]) -> Any:
     """Ravel and concatenate; in NumPy unless a part is traced, so the result can be checked."""
     if len(parts) == 1:

@@ -13,42 +13,54 @@ import jax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, mlir
 
-from jaxbound._core.fingerprint import Keyed, fingerprint
+from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._core.options import is_traced
 from jaxbound._core.program import trace
 from jaxbound._engines.batch import Batch, fold_vmaps
 from jaxbound._engines.mapping import by_vmap, map_jaxpr
 from jaxbound._engines.per_device import mesh_of, unbatched
+from jaxbound._engines.settings import lower_by_platform
 
 _each = Primitive("jaxbound_each_problem")
 _each.multiple_results = True
 
 
-def each_problem(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. If it is mapped outside `jit`, that is done by a kernel."""
+def each_problem(function: Callable[..., Any], *arguments: Any, is_costly: bool = False) -> Any:
+    """`function(*arguments)`. If it is mapped outside `jit`, that is done by a kernel.
+
+    One that `is_costly` gets its kernel under `jit` too, where XLA would take every branch.
+    """
     leaves = jax.tree.leaves(arguments)
     if not is_traced(leaves) or not mesh_of(list(map(jax.typeof, leaves))).empty:
         return function(*arguments)
     program, constants = trace(function, *arguments)
-    jaxpr, operands = program.jaxpr, [*constants, *leaves]
+    program, literals = hoist_literals(program)
+    jaxpr, operands = program.jaxpr, [*literals, *constants, *leaves]
     given = dict(zip(map(id, jaxpr.invars), operands, strict=True))
     made = [atom for atom in jaxpr.outvars if id(atom) not in given]
     results = _each.bind(
-        *operands, jaxpr=jaxpr.replace(outvars=made), batch=unbatched(len(operands))
+        *operands,
+        jaxpr=jaxpr.replace(outvars=made),
+        batch=unbatched(len(operands)),
+        is_costly=is_costly,
     )
     given.update(zip(map(id, made), results, strict=True))
     outputs = [given[id(atom)] for atom in jaxpr.outvars]
     return jax.tree.unflatten(jax.tree.structure(program.output), outputs)
 
 
-def _by_xla(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
-    return by_vmap(jaxpr, batch, operands)
+def _lower(
+    context: Any, *operands: Any, jaxpr: Jaxpr, batch: Batch, is_costly: bool, platform: str | None
+) -> Any:
+    batch = replace(batch, settings=batch.settings.in_lowering(context, platform, False))
+    run = map_jaxpr if is_costly and batch.settings.on_cpu and 0 not in batch.shape else by_vmap
+    return mlir.lower_fun(lambda *values: run(jaxpr, batch, list(values)))(context, *operands)
 
 
-def _run_eagerly(*operands: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
+def _run_eagerly(*operands: Any, jaxpr: Jaxpr, batch: Batch, **_: Any) -> list[Any]:
     batch = replace(batch, settings=batch.settings.beside(operands))
     if 0 in batch.shape or not batch.settings.on_cpu:
-        return _by_xla(*operands, jaxpr=jaxpr, batch=batch)
+        return by_vmap(jaxpr, batch, operands)
     with jax.disable_jit(False):
         return _compile(Keyed(fingerprint(jaxpr), jaxpr), batch)(list(operands))
 
@@ -58,28 +70,30 @@ def _compile(jaxpr: Keyed[Jaxpr], batch: Batch) -> Any:
     return jax.jit(partial(map_jaxpr, jaxpr.value, batch))
 
 
-def _abstract_eval(*_: Any, jaxpr: Jaxpr, batch: Batch) -> list[Any]:
+def _abstract_eval(*_: Any, jaxpr: Jaxpr, batch: Batch, **__: Any) -> list[Any]:
     types: list[Any] = [atom.aval for atom in jaxpr.outvars]
     return [one.update(shape=batch.shape + one.shape) for one in types]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: Jaxpr, batch: Batch) -> Any:
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, batch: Batch, **params: Any) -> Any:
     batch, leading = batch.wrapped(operands, axes)
-    return _each.bind(*leading, jaxpr=jaxpr, batch=batch)
+    return _each.bind(*leading, batch=batch, **params)
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+def _jvp(
+    primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr, batch: Batch, **_: Any
+) -> Any:
     varied = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def function(*values: Any) -> list[Any]:
         given = dict(zip(varied, values, strict=True))
-        return _by_xla(*(given.get(place, one) for place, one in enumerate(primals)), **params)
+        return by_vmap(jaxpr, batch, [given.get(place, one) for place, one in enumerate(primals)])
 
     return jax.jvp(function, [primals[k] for k in varied], [tangents[k] for k in varied])
 
 
 _each.def_impl(_run_eagerly)
 _each.def_abstract_eval(_abstract_eval)
-mlir.register_lowering(_each, mlir.lower_fun(_by_xla))
+lower_by_platform(_each, _lower)
 fold_vmaps(_each, _batch)
 ad.primitive_jvps[_each] = _jvp

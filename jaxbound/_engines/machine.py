@@ -21,7 +21,7 @@ from jaxbound._core.result import History
 from jaxbound._core.status import Status, is_running, status_of
 from jaxbound._engines.host import Host, host_effects
 from jaxbound._engines.refinement import Refinement
-from jaxbound._linalg.covariance import invert_information
+from jaxbound._linalg.covariance import Information, invert_hessian, invert_information
 
 
 @record
@@ -72,7 +72,8 @@ class Outcome:
     """A result over flat vectors.
 
     Attributes:
-        information: For a fit, an `Information`. Until that is concluded, the factor R of JᵀJ.
+        information: For a fit, an `Information`. Until that is concluded, the factor R of JᵀJ,
+            if the objective has one.
     """
 
     x: Array
@@ -97,7 +98,7 @@ class Machine:
     Attributes:
         objective: Maps a task's constants and a `Request` to an `Evaluation`.
         history: How many iterations to record.
-        with_information: Whether to invert JᵀJ at the end.
+        with_information: Whether to invert JᵀJ, or else the Hessian, at the end.
         starts_central: Whether finite differences, if any, are central from the start.
         observer: Runs on the host after each iteration, and returns whether to stop.
         host: The black box that answers requests, if the objective is one.
@@ -187,7 +188,7 @@ class Machine:
         if self.host is not None:
             replies = self.host.call_back(request, run.running, task.constants)
             request = request._replace(replies=replies)
-        return self.objective.untyped(task.constants, request)
+        return _carried(self.objective.untyped(task.constants, request))
 
     def consume(self, task: Task, run: Run, trial: Evaluation) -> Run:
         """Advance by one evaluation. Unless the run is running, the result means nothing."""
@@ -243,8 +244,26 @@ class Machine:
         """What `finish` gives, with its information inverted."""
         if not self.with_information:
             return outcome
-        inverted = invert_information(task.problem, outcome.information, outcome.multipliers)
-        return replace(outcome, information=inverted)
+        found = outcome.x, outcome.information, outcome.multipliers
+        return replace(outcome, information=self.invert(task.problem, task.constants, *found))
+
+    def invert(
+        self,
+        problem: Problem,
+        constants: list[Any],
+        x: Array,
+        factor: Array | None,
+        multipliers: Multipliers,
+    ) -> Information:
+        """Given a `factor`, it reads neither the `constants` nor `x`."""
+        if factor is not None:
+            return invert_information(problem, factor, multipliers)
+
+        def measure(_: Array) -> Array:
+            return self.objective.untyped(constants, Request(x)).extras.gram
+
+        hessian = when(~jnp.isnan(x[0]), measure, _blank(self.objective.output.extras.gram))
+        return invert_hessian(problem, hessian, multipliers)
 
 
 @jax.jit  # So that a new objective of the same shapes does not trace the method again.
@@ -255,7 +274,7 @@ def _receive(
 
 
 def _carried(evaluation: Evaluation) -> Evaluation:
-    """Without what only the derivative of a solve reads."""
+    """Without what is read only at the solution."""
     return replace(evaluation, extras=evaluation.extras._replace(gram=None))
 
 
@@ -264,7 +283,7 @@ def _unstarted_outcome(shapes: Any, history: int, with_information: bool, task: 
     """Depends on the objective through shapes alone, so that `jit` caches its trace."""
     structure, leaves = shapes
     output = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    stand_in = replace(trace(lambda: ())[0], output=output)
+    stand_in = trace(lambda _: jax.tree.map(_blank, output), task.x0)[0]
     machine = Machine(stand_in, history, with_information, False)
     return machine.conclude(task, machine.finish(task, machine.begin(task, settles=False)))
 

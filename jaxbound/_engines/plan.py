@@ -13,7 +13,7 @@ from jaxbound._engines.mapping import over_batch
 from jaxbound._engines.on_kernel import run_on_kernel
 from jaxbound._engines.xla.loop import run_loop
 from jaxbound._engines.xla.pool import run_pool
-from jaxbound._linalg.covariance import invert_information
+from jaxbound._linalg.covariance import Information
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +41,20 @@ class Plan:
         batch = replace(self.batch, settings=self.batch.settings.for_size(task.problem.size))
         outcome = self._iterate(batch, task, monitor)
         if self.machine.with_information:
-            # A call of its own, so that XLA drops it if nothing reads the covariance.
-            problem = jax.tree.unflatten(self.structure, range(len(operands))).problem
-            own = outcome.information, outcome.multipliers
-            batch = batch.with_axes(batch.axes[place] for place in jax.tree.leaves(problem))
-            information = over_batch(
-                invert_information, batch.with_results(own), task.problem, *own, monitor=monitor
-            )
-            outcome = replace(outcome, information=information)
+            outcome = replace(outcome, information=self._invert(batch, task, outcome, monitor))
         return jax.tree.leaves(outcome)
+
+    def _invert(self, batch: Batch, task: Task, outcome: Outcome, monitor: Any) -> Information:
+        """A call of its own, so that XLA drops it if nothing reads the covariance."""
+
+        def read(task: Task) -> tuple[Any, ...]:
+            # Without the constants, one kernel serves every model.
+            return task.problem, task.constants if outcome.information is None else []
+
+        places = jax.tree.leaves(read(jax.tree.unflatten(self.structure, range(len(batch.axes)))))
+        own = outcome.x, outcome.information, outcome.multipliers
+        batch = batch.with_axes(batch.axes[place] for place in places).with_results(own)
+        return over_batch(self.machine.invert, batch, *read(task), *own, monitor=monitor)
 
     def _iterate(self, batch: Batch, task: Task, monitor: Any) -> Outcome:
         settings = batch.settings

@@ -9,11 +9,17 @@ from jax import Array
 
 
 class Terms(NamedTuple):
-    """Each residual's share of the cost, its derivative, and its factor in the Jacobian."""
+    """Each residual's share of the cost, its derivative, and its factor in the Jacobian.
+
+    Attributes:
+        curvature: The second derivative, of either sign. Where the sum with it is positive
+            definite, it takes the place of the squared weight.
+    """
 
     cost: Array
     slope: Array
     weight: Array | None
+    curvature: Array | None = None
 
 
 def _squares(residual: Array, scale: Array) -> Terms:
@@ -76,15 +82,3 @@ def require_three_rows(rows: Any, count: int) -> Any:
             f"each residual's z; but it returned shape {rows.shape}"
         )
     return rows
-
-
-def poisson(mean: Array, counts: Array) -> Terms:
-    """Half the deviance, with the weights of Fisher's scoring. A negative mean gives NaN."""
-    seen, expected = counts != 0, mean > 0
-    ratio = jnp.where(seen, mean, 1) / jnp.where(seen, counts, 1)
-    cost = jnp.where(seen, counts * (ratio - 1 - jnp.log(ratio)), mean)
-    return Terms(
-        jnp.where(mean < 0, jnp.nan, cost),
-        jnp.where(seen, 1 - 1 / ratio, 1),
-        jnp.where(expected, 1 / jnp.sqrt(jnp.where(expected, mean, 1)), 0),
-    )

@@ -19,7 +19,7 @@ class Extras(NamedTuple):
 
     Attributes:
         points: How many observations a fit uses.
-        gram: JᵀJ, of which only the derivative is ever read: it gives that of the covariance.
+        gram: JᵀJ, or a likelihood's Hessian: the inverse of the covariance. No solve carries it.
     """
 
     aux: Any

@@ -9,13 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.records import record
+from jaxbound._core.records import record, when
 from jaxbound._core.request import Request
 from jaxbound._evaluate.function import Function
-from jaxbound._evaluate.losses import LOSSES, Terms, poisson
+from jaxbound._evaluate.likelihoods import Likelihood
+from jaxbound._evaluate.losses import LOSSES, Terms
 from jaxbound._evaluate.outputs import Extras
 from jaxbound._linalg.products import dot
-from jaxbound._linalg.triangular import factor_columns
+from jaxbound._linalg.triangular import (
+    cholesky,
+    diagonal,
+    factor_columns,
+    is_accurate,
+    orthogonalise,
+)
 
 
 @record
@@ -25,6 +32,8 @@ class Observations:
     Attributes:
         count: The number of points used.
         magnitude: The largest value used, in units of its standard deviation.
+        whitening: For correlated noise, the matrix that makes the residuals independent.
+        least_cost: What is taken off the cost, so that a perfect fit has none.
     """
 
     values: Array
@@ -32,6 +41,8 @@ class Observations:
     used: Array | None
     count: Array
     magnitude: Array
+    whitening: Array | None = None
+    least_cost: Array | None = None
 
     @staticmethod
     def flatten(
@@ -53,13 +64,24 @@ class Observations:
         magnitude = lax.stop_gradient(jnp.max(jnp.abs(standardised)))
         return Observations(values, sigma, used, count, magnitude)
 
-    def are_valid(self, are_counts: bool) -> Array:
+    def are_valid(self, may_be_negative: bool) -> Array:
         """NaN passes here, to be reported as what it is."""
-        valid = self.count > 0
-        positive = [] if self.sigma is None else [self.sigma <= 0]
-        for wrong in [self.values < 0] if are_counts else positive:
+        valid, faults = self.count > 0, [] if may_be_negative else [self.values < 0]
+        for wrong in faults if self.sigma is None else [*faults, self.sigma <= 0]:
             valid &= ~jnp.any(wrong if self.used is None else wrong & self.used)
         return valid
+
+    def standardise(self, array: Array) -> Array:
+        """In units of the noise along the last axis, and zero at the points that are not used."""
+        leading = array.shape[:-1]
+        if self.used is not None:
+            array = jnp.where(lax.broadcast(self.used, leading), array, 0)
+        if self.whitening is not None:
+            return dot(array, self.whitening.T)
+        if self.sigma is None:
+            return array
+        sigma = self.sigma if self.used is None else jnp.where(self.used, self.sigma, 1)
+        return array * lax.broadcast(1 / sigma, leading)
 
 
 def forms_jacobian(function: Function, needs: Needs, is_differenced: bool) -> bool:
@@ -70,12 +92,17 @@ def forms_jacobian(function: Function, needs: Needs, is_differenced: bool) -> bo
 
 @dataclass(frozen=True)
 class ResidualObjective:
-    """The cost of a function's output, or with `data`, of its misfit to them."""
+    """The cost of a function's output, or with `data`, of its misfit to them.
+
+    Attributes:
+        likelihood: For `data`, it takes the place of `loss`.
+    """
 
     function: Function
     loss: str | Callable[[Array, Array], Terms]
     loss_scale: Any
     data: Observations | None = None
+    likelihood: Likelihood | None = None
 
     def __call__(self, request: Request, needs: Needs) -> Evaluation:
         if needs is Needs.VALUE:
@@ -86,19 +113,17 @@ class ResidualObjective:
         assert columns is not None
         terms, extras = self._compare(output, aux)
         columns = self._standardise(columns)
-        value, grad, factor = jnp.sum(terms.cost), dot(columns, terms.slope), None
+        (value, noise), grad, factor = self._total(terms, output), dot(columns, terms.slope), None
         if needs is Needs.GAUSS_NEWTON:
-            weighted = columns if terms.weight is None else columns * terms.weight[None]
-            gram = dot(weighted, weighted.T)
-            factor = factor_columns(*lax.stop_gradient((weighted, gram)))
+            gram, factor = _gauss_newton(columns, terms)
             extras = extras if self.data is None else extras._replace(gram=gram)
-        return Evaluation(request.x, value, grad, factor, self._noise(value), extras, spacing)
+        return Evaluation(request.x, value, grad, factor, noise, extras, spacing)
 
     def _without_derivatives(self, request: Request) -> Evaluation:
         found = self.function.value(request)
         terms, extras = self._compare(found.output, found.aux)
-        value, grad = jnp.sum(terms.cost), jnp.zeros_like(request.x)
-        return Evaluation(request.x, value, grad, None, self._noise(value), extras)
+        value, noise = self._total(terms, found.output)
+        return Evaluation(request.x, value, jnp.zeros_like(request.x), None, noise, extras)
 
     def _without_jacobian(self, request: Request) -> Evaluation:
         def outputs(x: Array) -> tuple[Array, Any]:
@@ -107,8 +132,8 @@ class ResidualObjective:
 
         _, pull_back, found = jax.vjp(outputs, request.x, has_aux=True)
         terms, extras = self._compare(found.output, found.aux)
-        value, (grad,) = jnp.sum(terms.cost), pull_back(terms.slope)
-        return Evaluation(request.x, value, grad, None, self._noise(value), extras)
+        (value, noise), (grad,) = self._total(terms, found.output), pull_back(terms.slope)
+        return Evaluation(request.x, value, grad, None, noise, extras)
 
     def _compare(self, output: Array, aux: Any) -> tuple[Terms, Extras]:
         data = self.data
@@ -119,29 +144,43 @@ class ResidualObjective:
             output, values = jnp.where(data.used, output, 0), jnp.where(data.used, values, 0)
         residual = self._standardise(output - values)
         extras = Extras(aux, residual.reshape(self.function.shape), data.count)
-        if self.loss == "poisson":
-            return poisson(output, values), extras
+        if self.likelihood is not None:
+            return self.likelihood(*map(data.standardise, (output, values)), data.used), extras
         return self._loss(residual, self.loss_scale), extras
 
     def _loss(self, residual: Array, scale: Array) -> Terms:
         return (LOSSES[self.loss] if isinstance(self.loss, str) else self.loss)(residual, scale)
 
     def _standardise(self, array: Array) -> Array:
-        """In units of sigma along the last axis, and zero at the points that are not used."""
-        data = self.data
-        if data is None:
-            return array
-        leading = array.shape[:-1]
-        if data.used is not None:
-            array = jnp.where(lax.broadcast(data.used, leading), array, 0)
-        if data.sigma is None:
-            return array
-        sigma = data.sigma if data.used is None else jnp.where(data.used, data.sigma, 1)
-        return array * lax.broadcast(1 / sigma, leading)
+        return array if self.data is None else self.data.standardise(array)
 
-    def _noise(self, value: Array) -> Array:
+    def _total(self, terms: Terms, output: Array) -> tuple[Array, Array]:
+        """The value, and its rounding error."""
+        value, data = jnp.sum(terms.cost), self.data
         eps = jnp.finfo(value.dtype).eps
-        if self.data is None:
-            return eps * value
+        if data is None:
+            return value, eps * value
         # A misfit is a difference of much larger numbers, and carries their rounding errors.
-        return eps * value + jnp.sqrt(2 * value) * (eps * self.data.magnitude)
+        if terms.curvature is None:
+            return value, eps * value + jnp.sqrt(2 * value) * (eps * data.magnitude)
+        effects = terms.slope * data.standardise(output)
+        noise = eps * (jnp.sum(jnp.abs(terms.cost)) + jnp.sqrt(jnp.sum(effects**2)))
+        return value if data.least_cost is None else value - data.least_cost, noise
+
+
+def _gauss_newton(columns: Array, terms: Terms) -> tuple[Array, Array]:
+    """The cost's Hessian without the function's own curvature, and its triangular factor."""
+    weighted = columns if terms.weight is None else columns * terms.weight[None]
+    gram = dot(weighted, weighted.T)
+    if terms.curvature is None:
+        return gram, factor_columns(*lax.stop_gradient((weighted, gram)))
+    signed = dot(columns * terms.curvature[None], columns.T)
+    factor, is_definite = _factor_if_definite(*lax.stop_gradient((weighted, signed)))
+    return jnp.where(is_definite, signed, gram), factor
+
+
+@jax.jit
+def _factor_if_definite(weighted: Array, signed: Array) -> tuple[Array, Array]:
+    factor = cholesky(signed)
+    is_definite = is_accurate(factor, signed) & jnp.all(diagonal(signed) > 0)
+    return when(~is_definite, lambda _: orthogonalise(weighted), factor), is_definite

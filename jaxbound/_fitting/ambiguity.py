@@ -7,8 +7,6 @@ import numpy as np
 from jaxbound._core.options import is_traced
 from jaxbound._core.warning import warn
 
-_WHITEN = "for correlated errors, whiten the model and ydata with its Cholesky factor"
-
 
 def question_mask(mask: Any, observed: tuple[int, ...], output: tuple[int, ...]) -> None:
     """A map of the curves to fit can happen to broadcast as one of points."""
@@ -31,7 +29,7 @@ def question_sigma(sigma: Any, observed: tuple[int, ...], output: tuple[int, ...
     if is_traced(sigma):
         warn(
             f"sigma has shape {sigma.shape}, so each of its rows makes a fit of its own. It must "
-            f"hold standard deviations, and not be a covariance matrix; {_WHITEN}. If a batch is "
+            "hold standard deviations, and not be a covariance matrix, which goes in covariance=. If a batch is "
             "meant, broadcast ydata to that shape"
         )
         return
@@ -39,5 +37,5 @@ def question_sigma(sigma: Any, observed: tuple[int, ...], output: tuple[int, ...
     if np.allclose(sigma, sigma.T, atol=0) and np.any(sigma != sigma[0]):
         raise ValueError(
             f"sigma has shape {sigma.shape} and looks like a covariance matrix, but must hold "
-            f"standard deviations; {_WHITEN}"
+            "standard deviations; pass it as covariance="
         )

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxbound._api.arguments import require_range
 from jaxbound._api.rounding import warn_of_coordinates, warn_of_curves
-from jaxbound._core.layout import is_vector, subscript
+from jaxbound._core.layout import is_table, subscript
 from jaxbound._core.options import TIMES, as_array, as_real, in_parts, is_traced
 from jaxbound._fitting.ambiguity import question_mask, question_sigma
+from jaxbound._fitting.noise import Noise
+from jaxbound._fitting.per_curve import PerCurve, is_marked
 
 # The leaves of `xdata`, beside arrays, that are converted or refused.
 _CONVERTED = float, range, *TIMES
@@ -32,12 +34,14 @@ class Curves(NamedTuple):
     is_complex: bool
 
 
-def convert_xdata(xdata: Any, dtype: np.dtype[Any]) -> Any:
+def convert_xdata(xdata: Any, dtype: np.dtype[Any], batch_ndim: int | None = None) -> Any:
     """Floats take the precision of the solve, and integers JAX's default signed type."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: Any, leaf: Any, leading: int = 0) -> Any:
         name = "xdata" + jax.tree_util.keystr(path)
-        if not (_is_table(leaf) or hasattr(leaf, "__array__") or isinstance(leaf, _CONVERTED)):
+        if is_marked(leaf):
+            return PerCurve(convert(path, leaf.value, batch_ndim or 0))
+        if not (is_table(leaf) or hasattr(leaf, "__array__") or isinstance(leaf, _CONVERTED)):
             return leaf
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
@@ -52,16 +56,16 @@ def convert_xdata(xdata: Any, dtype: np.dtype[Any]) -> Any:
         if not is_traced(array):
             if wanted.kind == "i":
                 require_range(name, np.asarray(array), wanted)
-            warn_of_coordinates(name, np.asarray(array), dtype)
+            warn_of_coordinates(name, np.asarray(array), dtype, leading)
         return jnp.asarray(as_real(name, array, wanted))
 
-    return jax.tree.map_with_path(convert, xdata, is_leaf=_is_table)
+    return jax.tree.map_with_path(convert, xdata, is_leaf=_is_one_array)
 
 
 def check_curves(
     output: tuple[int, ...],
     dtype: np.dtype[Any],
-    are_counts: bool,
+    noise: Noise,
     xdata: Any,
     ydata: Any,
     sigma: Any,
@@ -69,14 +73,10 @@ def check_curves(
     where: Any,
 ) -> Curves:
     """Check the data, as the user gave them, against the shape of the model's `output`."""
-    if are_counts and sigma is not None:
-        raise ValueError(
-            "sigma cannot be used with loss='poisson', where the model sets the variance"
-        )
     (ydata, no_ydata), (sigma, no_sigma), (mask, no_mask) = map(_unmask, (ydata, sigma, mask))
     given = as_array("ydata", ydata)
     is_complex = given.dtype.kind == "c"
-    output = _shape_of_points(output, given, are_counts)
+    output = _shape_of_points(output, given, noise.likelihood)
     ydata = _on_its_device("ydata", given, dtype, is_complex)
     sigma = None if sigma is None else _on_its_device("sigma", sigma, dtype, is_complex)
     mask = _flags("mask", mask, "points to use")
@@ -84,7 +84,7 @@ def check_curves(
     question_mask(mask, ydata.shape, output)
     batch = _batch_shape(output, ydata.shape, sigma=sigma, mask=mask)
     where = _chosen_curves(where, batch, len(output))
-    for missing in (no_ydata, no_sigma, no_mask, *_missing_points(xdata, output)):
+    for missing in (no_ydata, no_sigma, no_mask, *_missing_points(xdata, output, len(batch))):
         if missing is not None:
             mask = ~missing if mask is None else _both(mask, ~missing)
 
@@ -92,8 +92,9 @@ def check_curves(
         used = [np.asarray(flags) for flags in (mask, where) if flags is not None]
         warn_of_curves("ydata", given.real, used, len(output), dtype)
     # In a batch, a bad entry gives its own curve a status and leaves the others alone.
-    if are_counts and not batch and where is None:
-        _refuse_entries("ydata", ydata, np.less, mask, "must not be negative for loss='poisson'")
+    if not noise.may_be_negative and not batch and where is None:
+        rule = f"must not be negative for {noise.likelihood}"
+        _refuse_entries("ydata", ydata, np.less, mask, rule)
     if sigma is not None:
         question_sigma(sigma, ydata.shape, output)
         if sigma.ndim <= len(output) and (batch or where is None):
@@ -103,12 +104,14 @@ def check_curves(
     return Curves(batch, ydata, sigma, mask, where, is_complex)
 
 
-def _shape_of_points(output: tuple[int, ...], ydata: Any, are_counts: bool) -> tuple[int, ...]:
+def _shape_of_points(
+    output: tuple[int, ...], ydata: Any, likelihood: str | None
+) -> tuple[int, ...]:
     """The shape of the model's output, less the axis that a complex one has for its parts."""
     if ydata.dtype.kind != "c":
         return output
-    if are_counts:
-        raise TypeError("ydata must be real counts for loss='poisson', but is complex")
+    if likelihood:
+        raise TypeError(f"ydata must be real for {likelihood}, but is complex")
     if len(output) < 2 or output[-1] != 2:
         raise TypeError(
             "ydata is complex, but the model returns real numbers; fit ydata.real or abs(ydata)"
@@ -146,13 +149,8 @@ def _chosen_curves(where: Any, batch: tuple[int, ...], rank: int) -> Any:
     return where.reshape(where.shape + (1,) * rank)
 
 
-def _is_table(node: Any) -> bool:
-    """Whether `node` is lists or tuples of scalars, nested in the shape of an array."""
-    return is_vector(node) or (
-        type(node) in (list, tuple)
-        and (node == [] or len(node) > 0)
-        and all(_is_table(row) and len(row) == len(node[0]) for row in node)
-    )
+def _is_one_array(node: Any) -> bool:
+    return is_table(node) or is_marked(node)
 
 
 def _unmask(data: Any) -> tuple[Any, Any]:
@@ -164,22 +162,26 @@ def _unmask(data: Any) -> tuple[Any, Any]:
     return data.data, data.mask if np.ma.is_masked(data) else None
 
 
-def _missing_points(xdata: Any, output: tuple[int, ...]) -> list[Any]:
+def _missing_points(xdata: Any, output: tuple[int, ...], batch_ndim: int) -> list[Any]:
     """For each masked array in `xdata`, the points at which some coordinate is masked."""
     points = []
-    for path, leaf in jax.tree.leaves_with_path(xdata, is_leaf=_is_table):
-        missing = _unmask(leaf)[1]
+    for path, leaf in jax.tree.leaves_with_path(xdata, is_leaf=_is_one_array):
+        missing = _unmask(leaf.value if is_marked(leaf) else leaf)[1]
         if missing is None:
             continue
-        extra = missing.ndim - len(output)
-        first, last = missing.shape[: len(output)] == output, missing.shape[extra:] == output
-        if first == last and missing.shape != output:
+        leading = batch_ndim if is_marked(leaf) else 0
+        shape = missing.shape[leading:]
+        extra = len(shape) - len(output)
+        first, last = shape[: len(output)] == output, shape[extra:] == output
+        if first == last and shape != output:
             raise ValueError(
                 f"xdata{jax.tree_util.keystr(path)} has masked entries, but its shape "
                 f"{missing.shape} does not tell which of the {output} points they belong to; "
                 "fill them, and pass mask="
             )
-        points.append(missing.any(tuple(range(extra) if last else range(-extra, 0))))
+        points.append(
+            missing.any(tuple(range(leading, leading + extra) if last else range(-extra, 0)))
+        )
     return points
 
 
@@ -212,7 +214,7 @@ def _require_output_shape(observed: tuple[int, ...], output: tuple[int, ...], xd
         )
     if output or not observed:
         return
-    if any(np.shape(x)[:1] == observed[-1:] for x in jax.tree.leaves(xdata, is_leaf=_is_table)):
+    if any(np.shape(x)[:1] == observed[-1:] for x in jax.tree.leaves(xdata, is_leaf=is_table)):
         raise ValueError(
             f"the model returns a scalar, but ydata has shape {observed}; "
             "return one value for each point of xdata"

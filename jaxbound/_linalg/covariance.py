@@ -1,4 +1,6 @@
-"""The inverse of JᵀJ, with the parameters that it does not determine picked out."""
+"""The inverse of JᵀJ or of a Hessian, with the parameters that it does not determine picked out."""
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ from jax import Array, lax
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import first_true, loop, record
 from jaxbound._linalg.products import dot, norm, ratio
-from jaxbound._linalg.triangular import diagonal, invert, orthogonalise
+from jaxbound._linalg.triangular import diagonal, invert, orthogonalise, semidefinite_cholesky
 
 
 @record
@@ -26,21 +28,47 @@ def invert_information(problem: Problem, factor: Array, multipliers: Multipliers
     eps = float(jnp.finfo(factor.dtype).eps)
     columns = jnp.where(free[:, None], factor.T, 0)
     # Unit columns make the rank independent of the parameters' units.
-    squares = lax.stop_gradient(jnp.sum(columns * columns, axis=1))
-    scale = lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    scale, directions = _free_axes(problem, jnp.sum(columns * columns, axis=1), multipliers)
     columns *= scale[:, None]
-    directions = None
-    if problem.rows is not None:
-        # A parameter with no effect of its own may still be determined through a row.
-        widest = jnp.max(jnp.where(squares > 0, scale, 0))
-        scale = jnp.where((squares > 0) | (widest == 0), scale, widest)
-        active = (multipliers.active_rows != 0)[:, None] & free[None]
-        directions = _null_space(jnp.where(active, problem.rows.matrix * scale[None], 0), free)
+    if directions is not None:
         columns = dot(directions.T, columns)
         columns = jnp.where((norm(columns) > 32 * eps)[:, None], columns, 0)
-    reduced = orthogonalise(columns, least_sine=32 * eps)
+    return _inverse_of(orthogonalise(columns, least_sine=32 * eps), scale, directions)
+
+
+@jax.jit
+def invert_hessian(problem: Problem, hessian: Array, multipliers: Multipliers) -> Information:
+    """Invert it on what the active limits leave free. Elsewhere it need not be definite."""
+    free = multipliers.active_bounds == 0
+    hessian = jnp.where(free[:, None] & free[None], hessian + hessian.T, 0) / 2
+    scale, directions = _free_axes(problem, jnp.abs(diagonal(hessian)), multipliers)
+    hessian = scale[:, None] * hessian * scale[None]
+    if directions is not None:
+        hessian = dot(directions.T, dot(hessian, directions))
+    found = _inverse_of(semidefinite_cholesky(hessian, 64 * problem.eps), scale, directions)
+    return replace(found, inverse=jnp.where(jnp.all(jnp.isfinite(hessian)), found.inverse, jnp.nan))
+
+
+def _free_axes(
+    problem: Problem, squares: Array, multipliers: Multipliers
+) -> tuple[Array, Array | None]:
+    """Scales that make the `squares` 1, and with rows, the scaled directions that they allow."""
+    scale = lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    if problem.rows is None:
+        return scale, None
+    # A parameter with no effect of its own may still be determined through a row.
+    widest = jnp.max(jnp.where(squares > 0, scale, 0))
+    scale = jnp.where((squares > 0) | (widest == 0), scale, widest)
+    free = multipliers.active_bounds == 0
+    active = (multipliers.active_rows != 0)[:, None] & free[None]
+    return scale, _null_space(jnp.where(active, problem.rows.matrix * scale[None], 0), free)
+
+
+def _inverse_of(reduced: Array, scale: Array, directions: Array | None) -> Information:
+    """From the triangular factor along the `directions`, whose dependent rows are zero."""
+    eps = float(jnp.finfo(scale.dtype).eps)
     dependent = diagonal(reduced) == 0
-    identity = jnp.eye(free.size, dtype=factor.dtype)
+    identity = jnp.eye(scale.size, dtype=scale.dtype)
     # With a unit pivot in its place, a dependent column of the inverse is a null vector.
     inverse = invert(reduced + jnp.where(dependent[None], identity, 0))
     if directions is not None:

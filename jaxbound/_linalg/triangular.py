@@ -34,13 +34,16 @@ def factor_columns(columns: Array, gram: Array) -> Array:
     leaves too few digits, J itself is orthogonalised.
     """
     factor = cholesky(gram)
+    hopeless = ~jnp.all(jnp.isfinite(diagonal(gram)))
+    return when(~is_accurate(factor, gram) & ~hopeless, lambda _: orthogonalise(columns), factor)
+
+
+def is_accurate(factor: Array, gram: Array) -> Array:
+    """Whether Cholesky's method has left digits enough."""
     # A squared pivot over its column's squared length is the squared sine of the column's angle
     # to those before it.
-    least_sine_squared = float(jnp.finfo(columns.dtype).eps) ** CHOLESKY_POWER
-    squares = diagonal(gram)
-    accurate = jnp.all(diagonal(factor) ** 2 >= least_sine_squared * squares)
-    hopeless = ~jnp.all(jnp.isfinite(squares))
-    return when(~accurate & ~hopeless, lambda _: orthogonalise(columns), factor)
+    least_sine_squared = float(jnp.finfo(gram.dtype).eps) ** CHOLESKY_POWER
+    return jnp.all(diagonal(factor) ** 2 >= least_sine_squared * diagonal(gram))
 
 
 def orthogonalise(columns: Array, least_sine: float = 0.0) -> Array:
@@ -76,6 +79,18 @@ def cholesky(gram: Array) -> Array:
         return _with_row(factor, k, row)
 
     return _by_rows(size, eliminate, structural_zeros_like(gram))
+
+
+def semidefinite_cholesky(matrix: Array, least: float) -> Array:
+    """The upper factor, with a zero row for each squared pivot that is not above `least`."""
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def eliminate(k: Array, factor: Array) -> Array:
+        row = jnp.where(index >= k, _line(matrix, k) - dot(_line(factor, k, axis=1), factor), 0)
+        square = _line(row, k)
+        return _with_row(factor, k, row / jnp.sqrt(jnp.where(square > least, square, jnp.inf)))
+
+    return loop(len(matrix), eliminate, jnp.zeros_like(matrix))
 
 
 def damp(factor: Array, damping: Array, free: Array) -> Array:

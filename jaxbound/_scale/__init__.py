@@ -1,1 +1,1 @@
-"""Many solves at once: from many starts, or over many rows in chunks or through Dask."""
+"""Many rows of problems, in chunks or through Dask."""

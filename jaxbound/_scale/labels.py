@@ -29,6 +29,17 @@ def pair_by_label(data: Any, named: dict[str, Any]) -> dict[str, Any]:
     return paired
 
 
+def in_order_of(wanted: Any, dim: Hashable, array: Any) -> Any:
+    """With the `wanted` labels along `dim`, or `None` if its own do not match them one to one."""
+    own = array.indexes[dim]
+    if own.equals(wanted):
+        return array
+    if not (own.is_unique and wanted.is_unique and len(own) == len(wanted)):
+        return None
+    positions = own.get_indexer(wanted)
+    return array.isel({dim: positions}) if (positions >= 0).all() else None
+
+
 def _as_written(tree: Any) -> Iterator[Any]:
     """The leaves, without JAX's sorting of a dict's keys."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict)):
@@ -54,13 +65,9 @@ def _transposed(name: str, leaf: Any, rows: Hashable, shared: list[Hashable]) ->
 def _reordered(name: str, leaf: Any, labels: dict[Hashable, Any]) -> Any:
     for dim in [dim for dim in leaf.dims if dim in leaf.indexes]:
         own, wanted = leaf.indexes[dim], labels[dim]
-        if own.equals(wanted):
+        if (ordered := in_order_of(wanted, dim, leaf)) is not None:
+            leaf = ordered
             continue
-        if own.is_unique and wanted.is_unique and len(own) == len(wanted):
-            positions = own.get_indexer(wanted)
-            if (positions >= 0).all():
-                leaf = leaf.isel({dim: positions})
-                continue
         problem = f"the labels of {name} along {dim!r} do not match the other leaves' one to one"
         if dim == leaf.dims[0]:
             raise ValueError(f"{problem}; use xarray.align, or pass its .data to pair by position")

@@ -62,7 +62,7 @@ class JacobianModel(DenseModel):
         identity = jnp.eye(free.size, dtype=bool)
         inverse = invert(upper(jnp.where(identity & ~is_resolved[None], 1, factor)))
         # No probe could find a lower point than a perfect fit.
-        is_exact = point.value <= rounding_effect(problem, squares, point.x)
+        is_exact = abs(point.value) <= rounding_effect(problem, squares, point.x)
         pending = free & (~is_resolved | (point.grad == 0)) & ~is_exact
         dependent = has_digits & ~is_resolved
         # A bound may hold terms together where no probe can part them.
@@ -125,7 +125,7 @@ class JacobianModel(DenseModel):
         """A very slight derivative says nothing of the effect of a step that would matter."""
         problem, point = site.problem, site.point
         effects = self.squares * jnp.where(point.x == 0, site.typical, point.x) ** 2
-        is_slight = (effects > 0) & (effects < problem.eps * point.value)
+        is_slight = (effects > 0) & (effects < problem.eps * abs(point.value))
         return ~jnp.any(is_slight) | (self.findings.reach > 0)
 
     def is_unsure_of(self, site: Site, decrease: Array) -> Array:

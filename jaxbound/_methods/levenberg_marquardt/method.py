@@ -110,7 +110,7 @@ class LevenbergMarquardt(Method[MarquardtState]):
 
         # The step minimises |r + J p|² + μ |D p|².
         weights = damping.weights(seen.needs_correction, model.lengths)
-        is_near = seen.accepted & has_started & (state.predicted <= _NEAR**2 * old.value)
+        is_near = seen.accepted & has_started & (state.predicted <= _NEAR**2 * abs(old.value))
         secant = Secant(trial.x - old.x, trial.grad - old.grad, is_near)
         step = damped_step(problem, model, weights, secant)
         step = when(step.is_spoilt, partial(retaken_at_bounds, problem, model, weights), step)
@@ -136,7 +136,7 @@ class LevenbergMarquardt(Method[MarquardtState]):
 
     def resume(self, problem: Problem, state: MarquardtState) -> MarquardtState:
         """If there was more to gain, it may have been the damping that made the steps small."""
-        was_still = state.predicted <= problem.eps**0.5 * state.progress.best.value
+        was_still = state.predicted <= problem.eps**0.5 * abs(state.progress.best.value)
         least = jnp.minimum(state.damping.size, jnp.where(was_still, problem.eps, jnp.inf))
         return super().resume(problem, replace(state, damping=replace(state.damping, size=least)))
 
@@ -188,7 +188,7 @@ def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model:
     adapted = old.adapt(problem, scale, seen.accepted, seen.gain)
     adapted = replace(adapted, size=jnp.where(state.progress.has_started, adapted.size, old.size))
     # A wild variable is held back from then on, as if its own size could remove the residual.
-    restraint = jnp.sqrt(2 * state.progress.best.value) / problem.magnitudes(model.x)
+    restraint = jnp.sqrt(2 * abs(state.progress.best.value)) / problem.magnitudes(model.x)
     scale = jnp.where(seen.is_wild, jnp.maximum(restraint, adapted.scale), adapted.scale)
     return select(seen.needs_correction, old, replace(adapted, scale=scale))
 
@@ -200,9 +200,9 @@ def _test_offset(
     best = state.progress.best
     size = norm(model.lengths * model.x)
     rounding = problem.eps * size
-    noise = NOISE_MARGIN * (best.noise + jnp.sqrt(2 * best.value) * rounding)
+    noise = NOISE_MARGIN * (best.noise + jnp.sqrt(2 * abs(best.value)) * rounding)
     tolerated = problem.tol**2 * problem.value_scale(best.value)
-    has_vanished = best.value <= problem.eps**1.5 * state.first_value
+    has_vanished = abs(best.value) <= problem.eps**1.5 * abs(state.first_value)
     has_arrived = (step.decrease <= jnp.maximum(tolerated, rounding**2 / 2)) | has_vanished
     stagnation = state.stagnation.after(best.value, step.decrease, noise, counts=seen.is_noisy)
     status = status_of(

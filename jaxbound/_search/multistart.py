@@ -13,13 +13,18 @@ from jax import Array, lax
 
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
-from jaxbound._api.variables import flatten_box, flatten_scale, flatten_start
+from jaxbound._api.variables import Variables, working_dtype
 from jaxbound._core.layout import Layout
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Result
 from jaxbound._core.varying import vary, varying_axes
 from jaxbound._fitting.curve_fit import curve_fit
+from jaxbound._fitting.data import convert_xdata
+from jaxbound._fitting.likelihood_fit import likelihood_fit
+from jaxbound._fitting.parameters import Parameters, check_ties
+from jaxbound._fitting.per_curve import marked_in
+from jaxbound._fitting.start import Start, needs_guess
 from jaxbound._linalg.halton import halton
 
 # Without two bounds, no start is further from x0 than this many of its magnitudes.
@@ -93,12 +98,13 @@ def multistart(
         *arguments: Those of `solver`.
         starts: The number of starts.
         key: A JAX PRNG key that chooses the starts. The default gives the same ones every time.
-        solver: `minimize`, `least_squares` or `curve_fit`.
+        solver: `minimize`, `least_squares`, `curve_fit` or `likelihood_fit`.
         **options: Those of `solver`, for each start. `callback` is not available.
     """
-    if solver not in (minimize, least_squares, curve_fit):
+    if solver not in (minimize, least_squares, curve_fit, likelihood_fit):
         raise ValueError(
-            f"solver must be jb.minimize, jb.least_squares or jb.curve_fit, but is {solver!r}"
+            "solver must be jb.minimize, jb.least_squares, jb.curve_fit or jb.likelihood_fit, but is "
+            f"{solver!r}"
         )
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer):
         raise TypeError(f"starts must be the number of starts, but is {starts!r}")
@@ -108,17 +114,42 @@ def multistart(
         given = inspect.signature(solver).bind(*arguments, **options).arguments
     except TypeError as error:
         raise TypeError(f"multistart takes the arguments of {solver.__name__}: {error}") from None
-    name = "p0" if solver is curve_fit else "x0"
-    layout, x0 = flatten_start(name, given[name])
-    problem = Problem(
-        *flatten_box(layout, name, x0, given.get("lower"), given.get("upper")),
-        tol=positive("tol", given.get("tol"), layout.dtype, or_zero=True),
-        x_scale=flatten_scale(layout, given.get("x_scale")),
-        f_scale=None,
-    )
+    name = "x0" if "x0" in given else "p0"
+    if name == "x0":
+        limits = map(given.get, ("lower", "upper", "x_scale"))
+        variables = Variables.check(name, given[name], *limits, constraints=None)
+    else:
+        variables, given = _for_fit(given)
+    layout, x0 = variables.layout, variables.x0
+    tol = positive("tol", given.get("tol"), layout.dtype, or_zero=True)
+    problem = Problem(variables.lower, variables.upper, tol, variables.x_scale, f_scale=None)
     points = _placed(problem, x0, halton(_check_key(key), starts - 1, layout.size, layout.dtype))
     results = jax.vmap(lambda point: solver(**{**given, name: layout.unflatten(point)}))(points)
     return _gather(layout, problem, points, results)
+
+
+def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
+    """The box of the starts, and the arguments with all that the form of `p0` said spelt out."""
+    p0, tied, model = given.get("p0"), check_ties(given.get("tied")), given.get("model")
+    if marked_in(given) or needs_guess(p0, model):
+        raise TypeError(
+            "multistart needs a whole p0 that all curves share, and takes no per_curve; map it "
+            "over the curves with jax.vmap"
+        )
+    start = Start.read(p0, tied)
+    if model is not None:
+        xdata = convert_xdata(given["xdata"], working_dtype("p0", start.values))
+        start = Start.for_model(p0, model, xdata, tied).with_natural_limits(model, xdata)
+    limits = {name: given.get(name) for name in ("lower", "upper", "x_scale", "fixed")}
+    parameters = Parameters.check(start, **limits, constraints=None, tied=tied, calls_host=False)
+    whole = parameters.whole
+    plain = {
+        "lower": whole.lower,
+        "upper": whole.upper,
+        "x_scale": whole.x_scale,
+        "fixed": parameters.fixed,
+    }
+    return parameters.box, given | jax.tree.map(whole.layout.unflatten, plain)
 
 
 def _check_key(key: Any) -> Any:

@@ -1,0 +1,147 @@
+"""The solve of one fit, whatever its cost: from checked parameters to the `Fit`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbound._api.setup import Callback, Setup
+from jaxbound._api.tracing import Objective
+from jaxbound._api.variables import Variables
+from jaxbound._core.evaluation import Needs
+from jaxbound._core.options import is_traced
+from jaxbound._core.result import Fit, Result
+from jaxbound._engines.eager import each_problem
+from jaxbound._engines.machine import Outcome
+from jaxbound._engines.primitive import solve
+from jaxbound._evaluate.function import Function
+from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, is_difference
+from jaxbound._fitting.convention import adapt
+from jaxbound._fitting.intervals import Level, find_intervals
+from jaxbound._fitting.parameters import Parameters
+from jaxbound._fitting.present import Statistics, present_fit, with_held_parameters
+from jaxbound._fitting.signature import Spread
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Setup.check` that all the curves of a call share."""
+
+    is_black_box: bool
+    has_residuals: bool
+    derivative: Any
+    method: Any
+    tol: Any
+    max_iter: Any
+    max_evals: Any
+    f_scale: Any
+    callback: Callback | None
+    history: int
+
+    @property
+    def calls_host(self) -> bool:
+        return self.is_black_box or self.callback is not None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A checked call with its function, which lacks only the data."""
+
+    parameters: Parameters
+    variables: Variables
+    options: Options
+    setup: Setup
+    function: Function
+
+    @staticmethod
+    def check(
+        parameters: Parameters, options: Options, spread: Spread | None, *function: Any, **how: Any
+    ) -> "Estimator":
+        """`function` and `how` are for `Setup.adopt`."""
+        variables = parameters.variables
+        setup = Setup.check(variables, **vars(options), warm_start=None)
+        adopted = setup.adopt(*function, **how, adapt=partial(adapt, parameters, spread))
+        return Estimator(parameters, variables, options, *adopted)
+
+    def fit(
+        self,
+        objective: Objective,
+        statistics: Statistics,
+        level: Level | None,
+        warm_start: Result | None,
+        valid_data: Any = np.True_,
+        where: Any = None,
+    ) -> Fit:
+        parameters, setup = self.parameters, self.setup
+        if warm_start is not None:
+            setup = self._setup_with(self._in_variables(warm_start))
+        if not parameters.are_all_variables:
+            valid_data &= parameters.are_valid
+
+        def present(outcome: Outcome, varied: Any = None) -> Fit:
+            shown = partial(present_fit, setup.layout, setup.task.method.name, statistics)
+            return with_held_parameters(parameters, each_problem(shown, where, varied, outcome))
+
+        outcome = self._solve(setup, objective, present, valid_data)
+        varied = _count_varied(self.variables)
+        fit = present(outcome, varied)
+        if level is None:
+            return fit
+        rise = level.rise(outcome, varied, statistics.is_absolute)
+        profiling = self._plain_setup()
+        if profiling.task.method.name != setup.task.method.name:
+            outcome = replace(outcome, details={})
+        interval = find_intervals(parameters, profiling, objective, outcome, rise)
+        return replace(fit, interval=interval, level=jnp.asarray(level.value, setup.layout.dtype))
+
+    def _solve(
+        self, setup: Setup, objective: Objective, present: Callable[[Outcome], Fit], valid: Any
+    ) -> Outcome:
+        def run(setup: Setup, with_information: bool) -> Outcome:
+            shown = present if with_information else None
+            machine, task = setup.assemble(objective, shown, with_information)
+            return solve(machine, replace(task, valid_data=valid))
+
+        if setup.task.method.needs is not Needs.VALUE or not self.options.has_residuals:
+            return run(setup, True)
+        # The covariance needs a Jacobian, so the budget keeps room for one by differences.
+        budget = jnp.maximum(setup.task.max_evals - (2 * setup.layout.size + 1), 1)
+        found = run(setup.with_task(max_evals=budget), False)
+        measured = run(self._plain_setup().with_task(x0=found.x, max_iter=np.int32(0)), True)
+        return replace(
+            found,
+            nfev=found.nfev + measured.nfev,
+            extras=measured.extras._replace(aux=found.extras.aux),
+            information=measured.information,
+        )
+
+    def _plain_setup(self) -> Setup:
+        """The default method, for what follows the solve."""
+        derivative = self.setup.derivative
+        has_none = self.setup.task.method.needs is Needs.VALUE and self.options.has_residuals
+        if has_none or is_difference(derivative):
+            derivative = CENTRAL_DIFFERENCE
+        unset = dict.fromkeys(("method", "max_iter", "max_evals", "callback"))
+        return self._setup_with(None, **unset, derivative=derivative, history=0)
+
+    def _setup_with(self, warm_start: Result | None, **changes: Any) -> Setup:
+        setup = Setup.check(self.variables, **vars(self.options) | changes, warm_start=warm_start)
+        return replace(setup, box=self.setup.box)
+
+    def _in_variables(self, earlier: Any) -> Any:
+        """An earlier fit of all the parameters, as one of the solve's variables."""
+        if not isinstance(earlier, Fit) or (earlier.fixed is None and earlier.tied is None):
+            return earlier
+        flat = self.parameters.whole.layout.flatten("warm_start.x", earlier.x)
+        return replace(earlier, x=self.parameters.chosen(flat))
+
+
+def _count_varied(variables: Variables) -> Any:
+    """The variables that have room to move, less one for each equality."""
+    rows = variables.rows
+    xp = jnp if is_traced((variables.lower, variables.upper, rows)) else np
+    count = xp.sum(variables.lower < variables.upper, dtype=np.int32)
+    return count if rows is None else count - xp.sum(rows.lower == rows.upper, dtype=np.int32)

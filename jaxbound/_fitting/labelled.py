@@ -1,0 +1,119 @@
+"""xarray's arrays as inputs of `curve_fit`: lined up by the names of their dimensions."""
+
+import re
+import sys
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbound._core.batch_labels import BatchLabels
+from jaxbound._core.result import Fit
+from jaxbound._core.warning import warn
+from jaxbound._fitting.curves import OF_MODEL, OF_POINTS, CurveFitter, Inputs
+from jaxbound._fitting.lazy import fit_lazily
+from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in
+from jaxbound._scale.labels import in_order_of
+
+Dims = tuple[Hashable, ...]
+
+
+def is_labelled(value: Any) -> bool:
+    return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
+
+
+def fit_labelled(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> Fit:
+    """The fit of a `ydata` that is a `DataArray`, with the labels of its batch axes."""
+    ydata = inputs.ydata
+    if _has_names(ydata, inputs.xdata):
+        curve = _curve_dims(ydata, inputs.xdata, batch_ndim)
+        if curve:
+            if batch_ndim not in (None, ydata.ndim - len(curve)):
+                raise ValueError(
+                    f"batch_ndim is {batch_ndim}, but the curve runs along {curve} of {ydata.dims}"
+                )
+            ydata, batch_ndim = ydata.transpose(..., *curve), ydata.ndim - len(curve)
+        inputs = _lined_up(inputs, ydata, batch_ndim)
+    inputs = inputs._replace(ydata=ydata.data if ydata.chunks else ydata.to_numpy())
+    fit = (partial(fit_lazily, fitter) if ydata.chunks else fitter)(inputs, batch_ndim)
+    shape = np.shape(fit.status)
+    if not shape or shape != ydata.shape[: len(shape)]:  # sigma can add batch axes, without labels.
+        return fit
+    batch = ydata.dims[: len(shape)]
+    beyond = [name for name, one in ydata.coords.items() if not set(one.dims) <= set(batch)]
+    coords = ydata.coords.to_dataset().drop_vars(beyond).coords
+    return replace(fit, _labels=BatchLabels(batch, shape, coords))
+
+
+def _has_names(ydata: Any, xdata: Any) -> bool:
+    """xarray's `dim_0` and so on stand for positions, as long as those make sense."""
+    if not all(re.fullmatch(r"dim_\d+", str(dim)) for dim in ydata.dims):
+        return True
+    shapes = [leaf.shape for leaf in _labelled_in(xdata) if leaf.ndim]
+    return bool(shapes) and not any(ydata.shape[-1] in shape for shape in shapes)
+
+
+def _labelled_in(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree, is_marked) if is_labelled(leaf)]
+
+
+def _curve_dims(ydata: Any, xdata: Any, batch_ndim: int | None) -> Dims:
+    """In the order of `ydata`. Empty if `xdata` does not tell."""
+    shared = _labelled_in(xdata)
+    dims = {dim for leaf in shared for dim in leaf.dims}
+    whole = [one for one in _labelled_in(marked_in(xdata)) if set(one.dims) == set(ydata.dims)]
+    if whole and not shared:
+        dims = set(whole[0].dims[-1 if batch_ndim is None else batch_ndim :])
+    if dims and dims.isdisjoint(ydata.dims) and ydata.ndim > 1:
+        warn(
+            f"xdata has none of ydata's dimensions {ydata.dims}, so the curve is taken to run along "
+            "the last. If that is meant, rename xdata's dimension or pass its .data"
+        )
+    return tuple(dim for dim in ydata.dims if dim in dims)
+
+
+def _lined_up(inputs: Inputs, ydata: Any, batch_ndim: int | None) -> Inputs:
+    """The other inputs, in the order of `ydata`, which may have been transposed."""
+    batch = ydata.dims[: -1 if batch_ndim is None else batch_ndim]
+    order = [inputs.ydata.dims.index(dim) for dim in ydata.dims]
+
+    def line_up(name: str, node: Any) -> Any:
+        if is_marked(node):
+            return PerCurve(jax.tree.map(partial(_plain, name, ydata, batch), node.value))
+        if name in OF_POINTS and not is_labelled(node) and np.ndim(node) == ydata.ndim:
+            return np.transpose(node, order)
+        if name == "where" and batch_ndim is not None:
+            return _plain(name, ydata, batch, node)
+        return _plain(name, ydata, ydata.dims if name in OF_POINTS else (), node)
+
+    changed = {name: line_up(name, getattr(inputs, name)) for name in ("where", *OF_POINTS)}
+    for name in (*OF_MODEL, "covariance"):
+        tree = getattr(inputs, name)
+        if marked_in(tree) or _labelled_in(tree):
+            changed[name] = jax.tree.map(partial(line_up, name), tree, is_leaf=is_marked)
+    return inputs._replace(**changed)
+
+
+def _plain(name: str, ydata: Any, leading: Dims, array: Any) -> Any:
+    """A `DataArray`'s values, with an axis for each `leading` dimension, and then its others."""
+    if not is_labelled(array):
+        return array
+    if not set(array.dims) & set(ydata.dims) or (
+        name in OF_POINTS and set(array.dims) - set(ydata.dims)
+    ):
+        return array.data
+    for dim in array.indexes.keys() & ydata.indexes.keys() & set(array.dims):
+        ordered = in_order_of(ydata.indexes[dim], dim, array)
+        if ordered is None:
+            warn(
+                f"the labels of {name} along {dim!r} do not match ydata's one to one, so they are "
+                "paired by position. Use xarray.align, or pass its .data if that is meant"
+            )
+        array = array if ordered is None else ordered
+    array = array.expand_dims([dim for dim in leading if dim not in array.dims])
+    known = iter(dim for dim in ydata.dims if dim in array.dims and dim not in leading)
+    rest = [next(known) if dim in ydata.dims else dim for dim in array.dims if dim not in leading]
+    return array.transpose(*leading, *rest).data

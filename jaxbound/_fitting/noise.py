@@ -1,0 +1,141 @@
+"""The noise of a curve: its loss, its correlations, and the objective that they make."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxbound._api.least_squares import check_loss
+from jaxbound._core.options import as_real, is_traced
+from jaxbound._engines.eager import each_problem
+from jaxbound._evaluate.function import Function
+from jaxbound._evaluate.likelihoods import from_function, least_rician_cost, poisson, rician
+from jaxbound._evaluate.losses import LOSSES
+from jaxbound._evaluate.residuals import Observations, ResidualObjective
+
+_NAMED = {"poisson": poisson, "rician": rician}
+_OWN = "a loss that is a function"
+
+
+@dataclass(frozen=True)
+class Noise:
+    """`loss` and `loss_scale`, checked."""
+
+    loss: str | Callable[[Any, Any], Any]
+    scale: Any
+
+    @staticmethod
+    def check(
+        loss: Any, loss_scale: Any, dtype: np.dtype[Any], sigma: Any, covariance: Any
+    ) -> "Noise":
+        if callable(loss):
+            _require_two_arguments(loss)
+        noise = Noise(loss, check_loss(loss, [*LOSSES, *_NAMED], loss_scale, dtype))
+        if sigma is not None and covariance is not None:
+            raise ValueError("covariance takes the place of sigma, so give only one of them")
+        if covariance is not None and noise.likelihood:
+            raise ValueError(
+                f"covariance cannot be used with {noise.likelihood}, whose points are independent"
+            )
+        if loss == "rician" and sigma is None:
+            raise ValueError(
+                "loss='rician' needs sigma, the noise in each of the real and imaginary parts"
+            )
+        if sigma is not None and noise.likelihood and loss != "rician":
+            source = "the function" if callable(loss) else "the model"
+            raise ValueError(
+                f"sigma cannot be used with {noise.likelihood}, where {source} sets the variance"
+            )
+        return noise
+
+    @property
+    def likelihood(self) -> str | None:
+        """How a message calls the loss, if that is a negative log-likelihood."""
+        if callable(self.loss):
+            return _OWN
+        return f"loss={self.loss!r}" if self.loss in _NAMED else None
+
+    @property
+    def may_be_negative(self) -> bool:
+        return callable(self.loss) or self.loss not in _NAMED
+
+    def objective(
+        self, function: Function, is_complex: bool, covariance: Any, *curve: Any
+    ) -> tuple[ResidualObjective, Any]:
+        """That of one `curve`, and whether it can be fitted: its ydata, sigma, mask and where."""
+        loss, shape = self.loss, function.shape
+        name = "linear" if callable(loss) else loss
+        data, valid = each_problem(partial(_observe, shape, name), *curve, self.scale)
+        if covariance is not None:
+            ydata, _, mask, _ = curve
+            whitening, gain = _whiten(shape, is_complex, jnp.asarray(covariance, ydata.dtype), mask)
+            data = replace(data, whitening=whitening, magnitude=data.magnitude * gain)
+            valid &= jnp.isfinite(gain)
+        likelihood = partial(from_function, loss, shape) if callable(loss) else _NAMED.get(loss)
+        return ResidualObjective(function, name, self.scale, data, likelihood), valid
+
+
+def check_covariance(covariance: Any, points: int, mask: Any) -> Any:
+    """That of one curve. Its entries at points that no curve uses may be anything."""
+    matrix = as_real("covariance", covariance, float if is_traced(covariance) else np.float64)
+    if matrix.shape != (points, points):
+        raise ValueError(
+            f"covariance has shape {matrix.shape}, but a curve has {points} points, so it must have "
+            f"shape {(points, points)}; for one matrix for each curve, use per_curve"
+        )
+    if is_traced((matrix, mask)):
+        return matrix
+    used = np.ones(points, bool) if mask is None else np.ravel(mask)
+    block = matrix[used][:, used]
+    sizes = np.sqrt(np.abs(np.diagonal(block)))
+    if not np.all(np.abs(block - block.T) <= 1e-4 * np.outer(sizes, sizes)):
+        raise ValueError("covariance must be finite and symmetric")
+    try:
+        np.linalg.cholesky(block)
+    except np.linalg.LinAlgError:
+        raise ValueError("covariance must be positive definite") from None
+    return matrix
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _observe(
+    shape: tuple[int, ...], loss: str, ydata: Any, sigma: Any, mask: Any, where: Any, scale: Any
+) -> tuple[Observations, Any]:
+    data = Observations.flatten(shape, loss == "poisson", ydata, sigma, mask)
+    valid = data.are_valid(loss not in _NAMED) & (scale > 0)
+    if loss == "rician":
+        magnitudes = data.standardise(jnp.where(jnp.isfinite(data.values), data.values, 0))
+        data = replace(data, least_cost=jnp.sum(least_rician_cost(jnp.abs(magnitudes))))
+    return data, valid if where is None else valid & jnp.all(where)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _whiten(
+    shape: tuple[int, ...], is_complex: bool, covariance: Array, mask: Any
+) -> tuple[Array, Array]:
+    """The inverse of the Cholesky factor over the points in use, and the most that it magnifies."""
+    if is_complex:
+        covariance = jnp.kron(covariance, jnp.eye(2, dtype=covariance.dtype))
+    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    used = jnp.broadcast_to(True if mask is None else mask, shape).ravel()
+    covariance = jnp.where(used[:, None] & used[None], covariance, identity)
+    whitening = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True)
+    gain = jnp.max(jnp.where(used, jnp.sum(jnp.abs(whitening), axis=1), 0))
+    return whitening, jax.lax.stop_gradient(gain)
+
+
+def _require_two_arguments(loss: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(loss).bind(0, 0)
+    except TypeError:
+        raise TypeError(
+            "loss must take (prediction, observed) and give each point's negative log-likelihood; "
+            "for a function of the squared residual, as in SciPy, use least_squares"
+        ) from None

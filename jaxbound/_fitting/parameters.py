@@ -1,0 +1,255 @@
+"""The parameters of a fit, and the variables that are left to the solve when some are held."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbound._api.variables import (
+    Variables,
+    flatten_start,
+    has_named_entries,
+    per_variable,
+    require,
+)
+from jaxbound._core.layout import Layout, join
+from jaxbound._core.names import entries_by_name, require_known
+from jaxbound._core.options import as_array, is_traced
+from jaxbound._core.problem import Rows
+from jaxbound._fitting.start import Start
+from jaxbound._fitting.ties import Ties
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All of them, flat.
+
+    Attributes:
+        fixed: Which are fixed, or `None` if the call has no such thing.
+        free: Which the solve has a variable for. A fixed one among these has equal bounds.
+    """
+
+    whole: Variables
+    positions: tuple[str, ...] | None
+    fixed: Any
+    ties: Ties
+    free: Any
+
+    @staticmethod
+    def check(
+        start: Start,
+        *,
+        lower: Any,
+        upper: Any,
+        x_scale: Any,
+        constraints: Any,
+        fixed: Any,
+        tied: Mapping[Any, Any],
+        calls_host: bool,
+    ) -> "Parameters":
+        positions, given = start.positions, {"lower": lower, "upper": upper, "x_scale": x_scale}
+        lower, upper, x_scale = (_by_position(*item, positions) for item in given.items())
+        if start.limits:
+            lower, upper = _over_limits(start, lower, upper, tied)
+        whole = Variables.check("p0", start.values, lower, upper, x_scale, constraints)
+        layout = whole.layout
+        ties = Ties.check(tied, layout, positions) if tied else Ties(layout, positions, {})
+        if fixed is None and not start.fixed and not tied:
+            return Parameters(whole, positions, None, ties, None)
+        is_tied = ties.mask
+        is_fixed = _fixed_mask(fixed, layout, positions) | _fixed_mask(
+            start.fixed, layout, positions
+        )
+        require(layout, "fixed", is_fixed, lambda flags: ~(flags & is_tied), "must not be tied too")
+        # The host could not read a traced start, and a solve needs at least one variable.
+        stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)
+        free = ~is_tied if stays else ~is_tied & ~is_fixed
+        if not np.any(free):
+            raise ValueError("every parameter is tied, so there is nothing to fit")
+        has_fixed = fixed is not None or start.fixed
+        parameters = Parameters(whole, positions, is_fixed if has_fixed else None, ties, free)
+        parameters._require_start_within_bounds()
+        return parameters
+
+    @property
+    def are_all_variables(self) -> bool:
+        return self.free is None
+
+    @property
+    def box(self) -> Variables:
+        """All of them, with equal bounds on those that are fixed or tied."""
+        whole, is_held = self.whole, self.ties.mask | (False if self.fixed is None else self.fixed)
+        xp = jnp if is_traced((is_held, whole[1:4])) else np
+        lower, upper = (xp.where(is_held, whole.x0, bound) for bound in (whole.lower, whole.upper))
+        return whole._replace(lower=lower, upper=upper)
+
+    @property
+    def variables(self) -> Variables:
+        """What the solve is given. Unless those are all of them, they are one vector."""
+        whole, free = self.whole, self.free
+        if self.are_all_variables:
+            return whole
+        if self.fixed is not None and (is_traced(self.fixed) or np.any(self.fixed & free)):
+            whole = self.box
+        layout = Layout(jax.tree.structure(0), ((int(free.sum()),),), whole.layout.dtype)
+        vectors = jax.tree.map(self.chosen, (whole.x0, whole.lower, whole.upper, whole.x_scale))
+        return Variables(layout, *vectors, None if whole.rows is None else self._rows(whole.rows))
+
+    @property
+    def are_valid(self) -> Any:
+        """What `check` could not see, because it is traced."""
+        if self.are_all_variables:
+            return np.True_
+        whole, valid = self.whole, np.True_
+        if self.fixed is not None:
+            valid &= (self._is_within_bounds(whole.x0) | ~self.fixed).all()
+            valid &= ~(self.fixed & self.ties.mask).any()
+        if whole.rows is not None:
+            valid &= (whole.rows.matrix[:, np.flatnonzero(self.ties.mask)] == 0).all()
+        return valid
+
+    def chosen(self, flat: Any) -> Any:
+        """The entries for which the solve has a variable."""
+        if self.are_all_variables:
+            return flat
+        return join([flat[own] for is_free, own, _ in self._runs() if is_free])
+
+    def placed(self, variables: Any, others: Any) -> Any:
+        """The inverse of `chosen`, with the rest from `others`."""
+        if self.are_all_variables:
+            return variables
+        return join(
+            [variables[short] if is_free else others[own] for is_free, own, short in self._runs()]
+        )
+
+    def values(self, variables: Any, start: Any = None) -> Any:
+        """Every parameter, from the solve's variables. `start` stands in for that of the call."""
+        if self.are_all_variables:
+            return variables
+        start = self.whole.x0 if start is None else start
+        # With nothing to read from it, a traced start stays out of the host's functions.
+        is_read = np.any(~self.free & ~self.ties.mask)
+        others = start if is_read else np.zeros(start.shape, start.dtype)
+        return self.ties.apply(self.placed(variables, others))
+
+    def within_bounds(self, values: Any) -> tuple[Any, Any]:
+        """The `values` with each tied one in its bounds, and whether they all were."""
+        lower, upper = self.whole.lower, self.whole.upper
+        limited = self.ties.mask
+        if not is_traced((lower, upper)):
+            limited = limited & (np.isfinite(lower) | np.isfinite(upper))
+        if not limited.any():
+            return values, None
+        xp = jnp if is_traced((values, lower, upper)) else np
+        below, above = limited & (values < lower), limited & (values > upper)
+        return xp.where(below, lower, xp.where(above, upper, values)), ~(below | above).any()
+
+    def _runs(self) -> list[tuple[bool, slice, slice]]:
+        """Neighbours of one kind, among all and among the variables. Slices cost a kernel nothing."""
+        runs, place, variable = [], 0, 0
+        for is_free, members in groupby(self.free):
+            count = len(list(members))
+            runs.append((is_free, slice(place, place + count), slice(variable, variable + count)))
+            place, variable = place + count, variable + count * bool(is_free)
+        return runs
+
+    def _rows(self, rows: Rows) -> Rows:
+        is_tied = self.ties.mask
+        if not is_traced(rows.matrix):
+            for row, column in np.argwhere((np.asarray(rows.matrix) != 0) & is_tied[None])[:1]:
+                raise ValueError(
+                    f"row {row} of constraints involves p0{self.whole.layout.entry(column)}, which "
+                    "is tied; write the row in the parameters that it is tied to"
+                )
+        held = np.flatnonzero(~self.free & ~is_tied)
+        shift = (rows.matrix[:, held] * self.whole.x0[held][None]).sum(axis=1)
+        return Rows(
+            rows.matrix[:, np.flatnonzero(self.free)], rows.lower - shift, rows.upper - shift
+        )
+
+    def _is_within_bounds(self, values: Any) -> Any:
+        return ~((values < self.whole.lower) | (values > self.whole.upper))
+
+    def _require_start_within_bounds(self) -> None:
+        """Other starts are moved into the box, but these cannot be."""
+        whole = self.whole
+        if is_traced((self.fixed, whole[1:4])):
+            return
+        is_fixed = False if self.fixed is None else self.fixed
+        values = self.ties.apply(np.where(is_fixed, whole.x0, np.clip(*whole[1:4])))
+        is_held, rule = (
+            self.ties.mask | is_fixed,
+            "is fixed or tied, and must start within its bounds",
+        )
+        require(whole.layout, "p0", values, lambda x: self._is_within_bounds(x) | ~is_held, rule)
+
+
+def check_ties(tied: Any) -> Mapping[Any, Any]:
+    if tied is not None and not isinstance(tied, Mapping):
+        raise TypeError(f"tied must be a dict of functions by name, but is {type(tied).__name__}")
+    return tied or {}
+
+
+def _by_position(argument: str, given: Any, positions: tuple[str, ...] | None) -> Any:
+    """A dict as a list, if the parameters are a sequence."""
+    if positions is None or not (isinstance(given, dict) or has_named_entries(given)):
+        return given
+    for name in dict(given):
+        require_known(argument, name, positions)
+    return [given.get(name) for name in positions]
+
+
+def _over_limits(start: Start, lower: Any, upper: Any, tied: Mapping[Any, Any]) -> tuple[Any, Any]:
+    """The call's bounds, and the start's own where there is none and they do not conflict."""
+    layout, _ = flatten_start("p0", start.values)
+    limits = {name: pair for name, pair in start.limits.items() if name not in tied}
+    given, is_given, own = [], [], []
+    for side, (name, bound, absent) in enumerate(
+        [("lower", lower, -np.inf), ("upper", upper, np.inf)]
+    ):
+        bound = dict(bound) if has_named_entries(bound) else bound
+        given.append(per_variable(name, bound, layout, absent))
+        marks = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), bound)
+        is_given.append(per_variable(name, marks, layout, 0) != 0)
+        own.append(
+            per_variable(name, {key: pair[side] for key, pair in limits.items()}, layout, absent)
+        )
+    xp = jnp if is_traced((given, own)) else np
+    return (
+        layout.unflatten(xp.where(is_given[0] | (own[0] > given[1]), given[0], own[0])),
+        layout.unflatten(xp.where(is_given[1] | (own[1] < given[0]), given[1], own[1])),
+    )
+
+
+def _fixed_mask(fixed: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
+    names = [] if fixed is None else [fixed] if isinstance(fixed, str) else fixed
+    is_listed = type(names) in (list, tuple, set, frozenset, type({}.keys()))
+    if is_listed and all(isinstance(name, str) for name in names):
+        return _named_mask(names, layout, positions)
+    flags = _by_position("fixed", dict(fixed) if has_named_entries(fixed) else fixed, positions)
+    for leaf in jax.tree.leaves(flags):
+        if isinstance(leaf, str) or as_array("fixed", leaf).dtype != bool:
+            raise TypeError(
+                f"fixed must be names, or True and False in the structure of p0, but holds {leaf!r}; "
+                "the values to hold go in p0"
+            )
+    return per_variable("fixed", flags, layout, absent=0) != 0
+
+
+def _named_mask(names: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
+    """A name may be that of one number, of an array, or of a branch of the pytree."""
+    mask = np.zeros(layout.size, bool)
+    places: dict[str, list[int]] = {}
+    numbered = layout.unflatten(np.arange(layout.size))  # type: ignore[arg-type]
+    for entry, place in entries_by_name(numbered, 0, positions).items() if names else ():
+        for end in [match.start() for match in re.finditer(r"[.\[]", entry)] + [len(entry)]:
+            places.setdefault(entry[:end], []).append(int(place))
+    for name in names:
+        require_known("fixed", name, places)
+        mask[places[name]] = True
+    return mask

@@ -1,0 +1,105 @@
+"""`per_curve`, and mapping a fit over the batch axes of its inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbound._core.layout import is_table
+from jaxbound._core.options import as_array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PerCurve:
+    """What `per_curve` returns."""
+
+    value: Any
+
+
+def per_curve(value: Any) -> PerCurve:
+    """Mark an argument of `curve_fit`, or a part of one, as having an entry for each curve.
+
+        curve_fit(model, x, cube, {"height": per_curve(heights), "rate": 1.0})
+
+    The batch axes are then all but the last of `ydata`, unless `batch_ndim` says otherwise.
+
+    Args:
+        value: An array whose leading axes are the batch's, or a pytree of such arrays, in which a
+            plain number serves every curve. It may be part of `xdata`, `p0`, `lower`, `upper`,
+            `x_scale` or `fixed`, or all of `sigma`, `mask` or `covariance`.
+    """
+    return PerCurve(dict(value) if hasattr(value, "data_vars") else value)
+
+
+def is_marked(node: Any) -> bool:
+    return isinstance(node, PerCurve)
+
+
+def marked_in(tree: Any) -> list[Any]:
+    return [node.value for node in jax.tree.leaves(tree, is_marked) if is_marked(node)]
+
+
+def map_marked(function: Callable[[str, Any], Any], name: str, tree: Any) -> Any:
+    """Replace each `per_curve` by its value, with `function(name, array)` for each array."""
+
+    def opened(outer: Any, node: Any) -> Any:
+        def each(inner: Any, leaf: Any) -> Any:
+            is_shared = not is_table(leaf) and np.ndim(leaf) == 0
+            return leaf if is_shared else function(name + jax.tree_util.keystr(outer + inner), leaf)
+
+        return (
+            jax.tree.map_with_path(each, node.value, is_leaf=is_table) if is_marked(node) else node
+        )
+
+    return jax.tree.map_with_path(opened, tree, is_leaf=is_marked) if marked_in(tree) else tree
+
+
+def marking_arrays(name: str, tree: Any, batch: tuple[int, ...], may_be_masked: bool) -> Any:
+    """With a mark on each single array, whose leading axes are checked against the `batch`."""
+
+    def checked(name: str, given: Any) -> PerCurve:
+        array = given
+        if not np.ma.isMaskedArray(given):
+            array = given if hasattr(given, "dask") else as_array(name, given)
+        elif not may_be_masked:  # Such a curve gets a status of its own.
+            array = given.astype(np.result_type(given, np.float32)).filled(np.nan)
+        leading = array.shape[: len(batch)]
+        if len(leading) < len(batch) or any(
+            own not in (1, whole) for own, whole in zip(leading, batch, strict=True)
+        ):
+            raise ValueError(
+                f"{name} is marked per_curve, so its shape {array.shape} must begin with the "
+                f"batch's, {batch}; if ydata has another number of batch axes, pass batch_ndim="
+            )
+        return PerCurve(array)
+
+    return map_marked(checked, name, tree)
+
+
+def map_batch(function: Callable[[Any], Any], batch: tuple[int, ...], inputs: Any) -> Any:
+    """`function(inputs)` for each curve. Every marked array has all the batch axes."""
+    nodes, structure = jax.tree.flatten(inputs, is_marked)
+    places = [place for place, node in enumerate(nodes) if is_marked(node)]
+
+    def one(arrays: list[Any]) -> Any:
+        own = dict(zip(places, arrays, strict=True))
+        return function(
+            jax.tree.unflatten(structure, [own.get(*pair) for pair in enumerate(nodes)])
+        )
+
+    return _map_axes(one, batch, [nodes[place].value for place in places])
+
+
+def _map_axes(
+    function: Callable[[list[Any]], Any], batch: tuple[int, ...], arrays: list[Any]
+) -> Any:
+    """`vmap` over each batch axis, without copying the arrays that the axis shares."""
+    if not batch:
+        return function(arrays)
+    axes = [0 if len(array) == batch[0] else None for array in arrays]
+    arrays = [array[0] if axis is None else array for array, axis in zip(arrays, axes, strict=True)]
+    return jax.vmap(partial(_map_axes, function, batch[1:]), (axes,))(arrays)

@@ -1,0 +1,134 @@
+"""From the outcome of a solve to a `Fit`."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbound._api.setup import present_result
+from jaxbound._core.layout import Layout
+from jaxbound._core.result import Fit
+from jaxbound._core.status import NO_EFFECT, Status, status_of
+from jaxbound._engines.eager import each_problem
+from jaxbound._engines.machine import Outcome
+from jaxbound._fitting.parameters import Parameters
+from jaxbound._fitting.uncertainty import Uncertainty
+
+# The details that messages read, with an entry for each parameter.
+_BY_PARAMETER = NO_EFFECT, "conflicting_bounds"
+_ZERO_IF_HELD = "grad", "active_bounds", "bound_multipliers"
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What the errors of a fit rest on.
+
+    Attributes:
+        is_absolute: Whether the cost is a negative log-likelihood. If not, the size of the noise is
+            estimated from it.
+        is_complex: Whether the residual's last axis holds real and imaginary parts.
+    """
+
+    is_absolute: bool
+    is_complex: bool = False
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def present_fit(
+    layout: Layout, method: str, statistics: Statistics, where: Any, varied: Any, outcome: Outcome
+) -> Fit:
+    """A fit of the solve's variables, of which so many are `varied`."""
+    if where is not None:  # A curve that is left out has ended at once, as invalid input does.
+        status = status_of((jnp.all(where), outcome.status), otherwise=Status.SKIPPED)
+        outcome = replace(outcome, status=status)
+    information, residual, points = (
+        outcome.information,
+        outcome.extras.residual,
+        outcome.extras.points,
+    )
+    dof = None if points is None else jnp.maximum(points - information.rank, 0)
+    matrix, known = information.inverse, information.determined
+    if not statistics.is_absolute:
+        assert dof is not None
+        # An infinite or NaN factor would reach the gradient of what a batch shares.
+        misfit = jnp.where(jnp.isfinite(outcome.value), 2 * outcome.value, 0)
+        matrix, known = (
+            matrix * (misfit / jnp.maximum(dof, 1).astype(layout.dtype)),
+            known & (dof > 0),
+        )
+    is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value)
+    uncertainty = Uncertainty(matrix, is_held, ~known)
+    if statistics.is_complex:
+        residual = jax.lax.complex(residual[..., 0], residual[..., 1])
+    result = present_result(layout, method, outcome)
+    return Fit(
+        **{field.name: getattr(result, field.name) for field in fields(result)},
+        residual=residual,
+        dof=dof,
+        cov=uncertainty.cov,
+        stderr=layout.unflatten(uncertainty.stderr),
+        **{}
+        if varied is None
+        else _criteria(outcome.value, points, varied, statistics.is_absolute),
+    )
+
+
+def _criteria(value: Array, points: Array | None, varied: Any, is_absolute: bool) -> dict[str, Any]:
+    count = jnp.full_like(value, jnp.nan) if points is None else points.astype(value.dtype)
+    deviance = 2 * value
+    if not is_absolute:  # Of the Gaussian likelihood at the best size of noise.
+        is_positive = value > 0
+        variance = jnp.where(is_positive, deviance, 1) / jnp.maximum(count, 1)
+        otherwise = jnp.where(value == 0, -jnp.inf, jnp.nan)
+        deviance = jnp.where(is_positive, count * jnp.log(variance), otherwise)
+    varied = jnp.asarray(varied, value.dtype)
+    return {"aic": deviance + 2 * varied, "bic": deviance + jnp.log(count) * varied}
+
+
+def with_held_parameters(parameters: Parameters, fit: Fit) -> Fit:
+    """A fit of the solve's variables, as one of all the parameters."""
+    fit = replace(fit, _positions=parameters.positions)
+    if parameters.are_all_variables:
+        return fit
+    own = {name: getattr(fit, name) for name in ("x", "cov", *_ZERO_IF_HELD)}
+    own["details"] = {name: fit.details[name] for name in _BY_PARAMETER if name in fit.details}
+    own["path"] = None if fit.history is None else fit.history.x
+    made = each_problem(partial(_complete, parameters), own)
+    path = made.pop("path")
+    history = None if fit.history is None else replace(fit.history, x=path)
+    return replace(fit, **made | {"details": fit.details | made["details"], "history": history})
+
+
+def _complete(parameters: Parameters, own: dict[str, Any]) -> dict[str, Any]:
+    layout, found = parameters.whole.layout, ~jnp.isnan(own["x"][0])
+    is_fixed = np.zeros(layout.size, bool) if parameters.fixed is None else parameters.fixed
+    # A failed fit must not put NaN in the gradient of what a batch shares.
+    start = parameters.whole.x0
+    start = jnp.where(found, start, 1) if np.any(~parameters.free & ~parameters.ties.mask) else None
+
+    def values(variables: Array) -> Array:
+        return parameters.values(jnp.where(found, variables, 1), start)
+
+    def if_found(array: Array) -> Array:
+        return jnp.where(found, array, jnp.nan)
+
+    def padded(variables: Array) -> Array:
+        nothing = jnp.zeros(layout.size, variables.dtype)
+        return jnp.where(is_fixed, nothing, parameters.placed(variables, nothing))
+
+    jacobian = jnp.where(parameters.chosen(is_fixed)[None], 0, jax.jacfwd(values)(own["x"]))
+    uncertainty = Uncertainty.of(own["cov"]).through(jacobian)
+    made = {name: padded(own[name]) for name in _ZERO_IF_HELD}
+    made |= {"x": if_found(values(own["x"])), "stderr": if_found(uncertainty.stderr)}
+    made["grad"] = if_found(made["grad"])
+    made["path"] = None if own["path"] is None else if_found(jax.vmap(values)(own["path"]))
+    made["fixed"] = None if parameters.fixed is None else jnp.asarray(is_fixed)
+    made["tied"] = jnp.asarray(parameters.ties.mask) if parameters.ties.functions else None
+    return jax.tree.map(layout.unflatten, made) | {
+        "cov": if_found(jnp.where(is_fixed[:, None] | is_fixed[None], 0, uncertainty.cov)),
+        "details": jax.tree.map(padded, own["details"]),
+    }

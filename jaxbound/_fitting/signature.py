@@ -1,0 +1,124 @@
+"""How a model takes its parameters: as one argument, or each as its own."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from inspect import Parameter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbound._api.opaque import Opaque
+from jaxbound._core.layout import is_vector
+from jaxbound._core.names import require_known
+from jaxbound._fitting.ready_model import ReadyModel
+
+_BY_POSITION = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
+_VARIABLE = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The arguments that follow `xdata` in `model(xdata, a, b, ...)`."""
+
+    signature: inspect.Signature
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            name for name, one in self.signature.parameters.items() if one.kind not in _VARIABLE
+        ]
+
+    @property
+    def needed(self) -> list[str]:
+        parameters = self.signature.parameters
+        return [name for name in self.names if parameters[name].default is Parameter.empty]
+
+    def positions(self, params: Any) -> tuple[str, ...] | None:
+        """The names of a sequence's items. Those that go to `*args` are numbered."""
+        if _as_mapping(params) is not None:
+            return None
+        names = []
+        for name, value in self.bind(params).arguments.items():
+            is_rest = self.signature.parameters[name].kind is Parameter.VAR_POSITIONAL
+            names += [f"{name}[{k}]" for k in range(len(value))] if is_rest else [name]
+        return tuple(names)
+
+    def bind(self, params: Any) -> inspect.BoundArguments:
+        named, parameters = _as_mapping(params), self.signature.parameters
+        if named is not None and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            for name in named:
+                require_known("p0", name, self.names)
+        try:
+            if named is None:
+                return self.signature.bind(*params)
+            unnamed = [name for name in named if name in parameters]
+            unnamed = [
+                name for name in unnamed if parameters[name].kind is Parameter.POSITIONAL_ONLY
+            ]
+            leading = [named[name] for name in self.names if name in unnamed]
+            return self.signature.bind(*leading, **{k: named[k] for k in named if k not in unnamed})
+        except TypeError as error:
+            raise TypeError(
+                f"p0 does not fit the model's parameters ({', '.join(self.names)}): {error}"
+            ) from None
+
+    def invoke(self, function: Any, params: Any, xdata: Any) -> Any:
+        bound = self.bind(params)
+        return function(xdata, *bound.args, **bound.kwargs)
+
+
+def invoke_whole(function: Any, params: Any, xdata: Any) -> Any:
+    return function(xdata, params)
+
+
+def spread_of(model: Any, xdata: Any, params: Any) -> Spread | None:
+    """`None` for `model(xdata, params)`, which is tried first if the signature allows both."""
+    arguments = [] if isinstance(model, ReadyModel) else _arguments(model)
+    if arguments and arguments[0].kind in _BY_POSITION:
+        arguments = arguments[1:]
+    spread = Spread(inspect.Signature(arguments))
+    if len(spread.needed) > 1:
+        return spread
+    try:
+        spread.bind(params)
+    except (TypeError, ValueError):
+        return None
+    is_single = _as_mapping(params) is None and len(params) < 2
+    if is_single or isinstance(model, Opaque) or works(invoke_whole, model, params, xdata):
+        return None
+    return spread if works(spread.invoke, model, params, xdata) else None
+
+
+def works(invoke: Callable[..., Any], model: Any, params: Any, xdata: Any) -> bool:
+    """Whether the model can be traced when it is called so."""
+
+    def call() -> Any:
+        arrays = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params, is_leaf=is_vector)
+        invoke(model, arrays, xdata)
+
+    try:
+        jax.eval_shape(call)
+    except Exception:  # The form that is chosen in the end raises for itself.
+        return False
+    return True
+
+
+def prediction_function(model: Any, xdata: Any, params: Any) -> Callable[[Any, Any], Any]:
+    """Any form of model as `predict(xdata, params)`."""
+    spread = spread_of(model, xdata, params)
+    return model if spread is None else lambda xdata, params: spread.invoke(model, params, xdata)
+
+
+def _arguments(model: Any) -> list[Parameter]:
+    try:
+        return list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):  # A built-in function may have no signature.
+        return []
+
+
+def _as_mapping(params: Any) -> Mapping[str, Any] | None:
+    if hasattr(params, "_asdict"):
+        return params._asdict()
+    return params if isinstance(params, Mapping) else None

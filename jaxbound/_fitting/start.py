@@ -1,0 +1,120 @@
+"""The start of a fit in each form that users give it, with the limits that come with it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbound._api.opaque import Opaque
+from jaxbound._api.variables import has_named_entries, working_dtype
+from jaxbound._core.names import require_known
+from jaxbound._fitting.ready_model import ReadyModel
+from jaxbound._fitting.signature import Spread, invoke_whole, spread_of, works
+
+
+@dataclass(frozen=True)
+class Start:
+    """The values of `p0`, and what its form says of them.
+
+    Attributes:
+        limits: By name, the lower and upper bounds that hold unless the call gives others.
+        fixed: The names that it holds fixed itself.
+        positions: Names for the items of `values`, if that is a sequence.
+        spread: How the model takes the parameters, unless as one argument.
+    """
+
+    values: Any
+    limits: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
+    fixed: tuple[str, ...] = ()
+    positions: tuple[str, ...] | None = None
+    spread: Spread | None = None
+
+    @staticmethod
+    def read(p0: Any, tied: Collection[Any]) -> "Start":
+        if has_named_entries(p0):
+            return Start(dict(p0))
+        if not _is_from_lmfit(p0):
+            return Start(p0)
+        for name, one in p0.items():
+            if one.expr and name not in tied:
+                raise ValueError(
+                    f"p0[{name!r}] has the expression {one.expr!r}, which cannot be traced; write "
+                    f"it as a function, in tied={{{name!r}: lambda p: ...}}"
+                )
+        return Start(
+            values={name: float(one.value) for name, one in p0.items()},
+            limits={name: (one.min, one.max) for name, one in p0.items()},
+            fixed=tuple(name for name, one in p0.items() if not one.vary and name not in tied),
+        )
+
+    @staticmethod
+    def for_model(p0: Any, model: Any, xdata: Any, tied: Collection[Any]) -> "Start":
+        if isinstance(model, ReadyModel):
+            return _for_ready_model(p0, model, tied)
+        if p0 is None:
+            raise TypeError(
+                "p0 is needed, unless the model is one of jaxbound.models: give starting values, "
+                "or a function guess(xdata, ydata)"
+            )
+        start = Start.read(p0, tied)
+        spread = spread_of(model, xdata, start.values)
+        if spread is not None:
+            values = start.values
+            if type(values) is dict:  # A tied parameter needs no start.
+                values = {name: 0.0 for name in tied if name in spread.names} | values
+            spread.bind(values)
+            return replace(start, values=values, spread=spread, positions=spread.positions(values))
+        if has_named_entries(p0):
+            vector = p0.to_numpy()
+            if isinstance(model, Opaque) or works(invoke_whole, model, vector, xdata):
+                return Start(vector, positions=tuple(p0.index))
+        return start
+
+    def with_natural_limits(self, model: Any, xdata: Any, guessed: Collection[str] = ()) -> "Start":
+        """Those of a ready model. One gives way to a start beyond it, unless that is `guessed`."""
+        if not isinstance(model, ReadyModel):
+            return self
+        limits = model._limits(xdata, working_dtype("p0", self.values))
+        for name in self.values.keys() - guessed:
+            (lower, upper), value = limits[name], jnp.asarray(self.values[name])
+            limits[name] = (
+                jnp.where(value < lower, -jnp.inf, lower),
+                jnp.where(value > upper, jnp.inf, upper),
+            )
+        for name, (lower, upper) in self.limits.items():
+            natural = limits[name]
+            limits[name] = (
+                natural[0] if lower == -jnp.inf else lower,
+                natural[1] if upper == jnp.inf else upper,
+            )
+        return replace(self, limits=limits)
+
+
+def is_guess(p0: Any) -> bool:
+    """A callable pytree, such as a network, is a start."""
+    return callable(p0) and (jax.tree_util.all_leaves([p0]) or type(p0) is jax.tree_util.Partial)
+
+
+def needs_guess(p0: Any, model: Any) -> bool:
+    if is_guess(p0) or not isinstance(model, ReadyModel):
+        return is_guess(p0)
+    return p0 is None or (hasattr(p0, "keys") and not set(model.names) <= set(p0.keys()))
+
+
+def _for_ready_model(p0: Any, model: ReadyModel, tied: Collection[Any]) -> Start:
+    """It may lack some of the values."""
+    start = Start.read({} if p0 is None else p0, tied)
+    values = start.values
+    if not isinstance(values, Mapping):
+        if not hasattr(values, "__len__") or len(values) != len(model.names):
+            raise ValueError(f"p0 must be a dict, or give each of {', '.join(model.names)} in turn")
+        values = dict(zip(model.names, values, strict=True))
+    for name in values:
+        require_known("p0", name, model.names)
+    return replace(start, values=dict(values))
+
+
+def _is_from_lmfit(p0: Any) -> bool:
+    return isinstance(p0, Mapping) and any(hasattr(one, "vary") for one in p0.values())
