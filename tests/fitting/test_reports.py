@@ -70,6 +70,7 @@ def cells(report, name):
 def test_statistics_agree_with_lmfit(fits, reference):
     assert_allclose(fits.chi2[0, 0], reference.chisqr)
     assert_allclose(fits.reduced_chi2[0, 0], reference.redchi)
+    assert_allclose([fits.aic[0, 0], fits.bic[0, 0]], [reference.aic, reference.bic])
     expected = [[reference.params[a].correl.get(b, 1) for b in START] for a in START]
     assert_allclose(fits.corr[0, 0], expected, atol=1e-5)
     assert np.isnan(fits.corr[2, 3]).sum(axis=0).tolist() == [1, 1, 3]
@@ -136,6 +137,13 @@ def test_a_failed_fit_does_not_look_like_a_good_one(fits):
     assert "stderr" not in stopped
     assert "FAILED with NON_FINITE" in fits[0, 1].report()
     assert fits[1, 0].report().splitlines()[0].endswith("'lm': SKIPPED")
+
+
+def test_a_likelihood_has_no_points_to_show(fits):
+    fit = replace(fits[0, 0], residual=None, dof=None, bic=np.float64(NAN))
+    assert re.match(r"1 fit by 'lm': CONVERGED\nchi2 \S+, AIC \S+\n", fit.report())
+    assert "dof" not in repr(fit)
+    assert "dof" not in fit.to_dataframe()
 
 
 def test_a_batch_is_summed_up_over_the_fits_that_converged(fits):
