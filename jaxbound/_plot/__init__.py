@@ -1,0 +1,1 @@
+"""What `jaxbound.plot` exports. matplotlib is imported on use."""
