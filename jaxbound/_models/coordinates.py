@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbound._core.options import is_traced
+from jaxbound._core.warning import warn
+
 # An array for each axis, all of one shape.
 Coordinates = tuple[Array, ...]
 
@@ -30,6 +33,18 @@ def read_coordinates(xdata: Any, axes: int, dtype: Any) -> Coordinates:
             f"{y.shape}; for the axes of an image, pass np.meshgrid(x, y)"
         ) from None
     return jnp.broadcast_to(x, shape), jnp.broadcast_to(y, shape)
+
+
+def question_axes(xdata: Any) -> None:
+    """The two axes of a square image would pass for points along its diagonal."""
+    if is_traced(xdata) or len(xdata) != 2 or any(np.ndim(axis) != 1 for axis in xdata):
+        return
+    steps = [np.diff(np.asarray(axis, float)) for axis in xdata]
+    if all(step.size > 1 and (np.all(step > 0) or np.all(step < 0)) for step in steps):
+        warn(
+            f"xdata is read as the x and y of {len(xdata[0])} points, which lie along one line; "
+            "if it holds the axes of an image, pass np.meshgrid(x, y)"
+        )
 
 
 class Extent(NamedTuple):

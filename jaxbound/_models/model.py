@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._fitting.ready_model import ReadyModel
-from jaxbound._models.coordinates import Coordinates, read_coordinates
+from jaxbound._models.coordinates import Coordinates, question_axes, read_coordinates
 from jaxbound._models.guess import guess
 from jaxbound._models.terms import Term
 
@@ -87,10 +89,17 @@ class Model(ReadyModel):
 
     def _limits(self, xdata: Any, dtype: Any) -> dict[str, tuple[Any, Any]]:
         x = self._flat(xdata, dtype)
-        limits = {}
-        for term in self._terms:
-            own = term.limits(x)
-            for name in term.names:
-                low, high = own.get(name, (-jnp.inf, jnp.inf))
-                limits[term.prefix + name] = jnp.asarray(low, dtype), jnp.asarray(high, dtype)
-        return limits
+        if self._axes == 2:
+            question_axes(xdata)
+        return _natural_limits(self._terms, x)
+
+
+@partial(jax.jit, static_argnums=0)
+def _natural_limits(terms: tuple[Term, ...], x: Coordinates) -> dict[str, tuple[Any, Any]]:
+    limits, dtype = {}, x[0].dtype
+    for term in terms:
+        own = term.limits(x)
+        for name in term.names:
+            low, high = own.get(name, (-jnp.inf, jnp.inf))
+            limits[term.prefix + name] = jnp.asarray(low, dtype), jnp.asarray(high, dtype)
+    return limits

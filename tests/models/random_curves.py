@@ -105,7 +105,7 @@ def draw_shapes(rng, kinds, x, count):
 
 
 def draw(kinds, degree, x, count, seed=0):
-    """Terms of either sign, the weakest 5 to 100 times the noise, on a baseline of `degree`."""
+    """Terms of one sign, well above a noise of 1, on a baseline of `degree` or none."""
     rng = np.random.default_rng(seed)
     point_axes = (1,) * (x.ndim - ("gaussian_spot" in kinds))
     terms, truth, y = [], {}, 0
