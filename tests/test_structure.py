@@ -40,6 +40,7 @@ MAY_IMPORT = {
     "_search": SOLVE | {"_fitting"},
     "_diagnose": SOLVE | {"_black_box"},
     "_migrate": SOLVE | {"_black_box", "_diagnose"},
+    "_plot": SOLVE | {"_fitting", "_black_box", "_diagnose"},
 }
 PUBLIC_MAY_IMPORT = {*MAY_IMPORT, "_moved"}
 # Users are handed these, though no module exports them.

@@ -24,9 +24,10 @@ from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.outputs import Extras
+from jaxbound._fitting.bracket import ACCURACY, Ending
 from jaxbound._fitting.holds import HeldFunction, HeldVariable, Hold
 from jaxbound._fitting.parameters import Parameters
-from jaxbound._fitting.profile import ACCURACY, Ending, Profile
+from jaxbound._fitting.profile import Profile
 from jaxbound._linalg.covariance import Information
 from jaxbound._linalg.products import dot
 
@@ -88,10 +89,11 @@ class _Solution(NamedTuple):
 
 
 class _Aim(NamedTuple):
-    """For each quantity: how it is held, the distance of the first round, and the way there."""
+    """For each quantity, the last fields of its `Profile`."""
 
     hold: Hold
     step: Array
+    size: Array
     tangent: Array
 
 
@@ -191,25 +193,30 @@ def _aim_at_ties(
     )
 
 
-def _first_round(fit: _Solution, slopes: Array) -> tuple[Array, Array]:
-    """By the covariance where that has a say. Else the slope of the cost, or a size, sets the step."""
+def _first_round(fit: _Solution, slopes: Array) -> tuple[Array, Array, Array]:
+    """The step, size and tangent of each quantity, which has these `slopes` in the variables."""
     problem, information = fit.problem, fit.information
+    is_held, reads = problem.is_on_bound(fit.x), slopes != 0
     moves = dot(slopes, information.inverse)
     variances = jnp.sum(moves * slopes, axis=1)
-    is_loose = ~information.determined & ~problem.is_on_bound(fit.x)
-    is_known = (variances > 0) & ~jnp.any((slopes != 0) & is_loose[None], axis=1)
+    is_loose = jnp.any(reads & (~information.determined & ~is_held)[None], axis=1)
+    is_known = (variances > 0) & ~is_loose
 
-    sizes = problem.magnitudes(jnp.where(fit.x == 0, problem.clip(fit.x0), fit.x))
-    effects = slopes * sizes[None]
-    reach = jnp.sum(jnp.abs(effects), axis=1)
+    # Where the covariance has no say, a bound's push sets the step, or else a size.
+    typical = problem.magnitudes(problem.clip(fit.x0))
+    sizes = jnp.where(fit.x == 0, typical, jnp.abs(fit.x))
+    reach = jnp.sum(jnp.abs(slopes) * sizes[None], axis=1)
     reach = jnp.where(reach > 0, reach, 1)
     plain = jnp.sign(slopes) * sizes[None] / reach[:, None]
-    uphill = jnp.abs(jnp.sum(jnp.where(plain == 0, 0, plain * fit.grad[None]), axis=1))
-    step = jnp.where(
-        is_known, jnp.sqrt(2 * fit.rise * variances), jnp.fmin(fit.rise / uphill, reach / 10)
+    push = jnp.sum(jnp.where(reads & is_held[None], jnp.abs(plain * fit.grad[None]), 0), axis=1)
+    step = first_of(
+        (is_known, jnp.sqrt(2 * fit.rise * variances)),
+        ((push > 0) & (push < jnp.inf), fit.rise / push),
+        otherwise=reach / 10,
     )
     tangent = jnp.where(is_known[:, None], moves / variances[:, None], plain)
-    return jnp.maximum(step, 4 * problem.eps * reach), tangent
+    rounding = 4 * problem.eps * dot(jnp.abs(slopes), jnp.abs(fit.x))
+    return jnp.maximum(step, rounding), dot(jnp.abs(slopes), typical), tangent
 
 
 def _excess(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
 from jaxbound._api.variables import Variables, working_dtype
+from jaxbound._core.indexing import index_batch
 from jaxbound._core.layout import Layout
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.problem import Problem
@@ -68,6 +69,9 @@ class MultistartResult:
         order = np.argsort(np.asarray(self.results.fun), kind="stable")
         labels, first = np.unique(np.asarray(self.labels)[order], return_index=True)
         return jax.tree.map(lambda leaf: leaf[order[first[labels >= 0]]], self.results)
+
+    def __getitem__(self, index: Any) -> "MultistartResult":
+        return index_batch(self, index, np.shape(self.best.status))
 
     def __repr__(self) -> str:
         if is_traced(self.labels) or not isinstance(self.labels, Array | np.ndarray):
