@@ -123,11 +123,15 @@ def interface():
 
 
 def is_kept(old, new):
+    def entries(kind):  # What was required may have gained a default.
+        pairs = ((text.partition("=")[0], text) for text in new.get(kind, []))
+        return [name if name in old.get("required", []) else text for name, text in pairs]
+
     ordered = old.get("ordered", [])
     return (
         new is not None
-        and new.get("ordered", [])[: len(ordered)] == ordered
-        and set(old.get("named", [])) <= set(new.get("named", []))
+        and entries("ordered")[: len(ordered)] == ordered
+        and set(old.get("named", [])) <= set(entries("named"))
         and set(new.get("required", [])) <= set(old.get("required", []))
     )
 
@@ -146,6 +150,7 @@ def test_the_public_interface_is_kept():
     [
         (lambda a, b=1, new=0, *, c=2, newer=0: None, True),
         (lambda a, b=1, c=2: None, True),
+        (lambda a=0, b=1, *, c=2: None, True),
         (lambda a, b=1: None, False),
         (lambda a, new=0, b=1, *, c=2: None, False),
         (lambda a, b=1, *, c=3: None, False),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.layout import Layout, is_vector
-from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.options import as_real, is_traced, library_for
 from jaxbound._core.problem import Rows
 
 
@@ -71,7 +71,7 @@ def _is_number(value: Any, number: float) -> bool:
 
 
 def _stack(*parts: Any) -> Any:
-    return parts[0] if len(parts) == 1 else (jnp if is_traced(parts) else np).concatenate(parts)
+    return parts[0] if len(parts) == 1 else library_for(parts).concatenate(parts)
 
 
 def _rows(name: str, constraint: Any, layout: Layout) -> Rows:

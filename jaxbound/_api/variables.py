@@ -10,7 +10,7 @@ import numpy as np
 from jaxbound._api.constraints import flatten_constraints
 from jaxbound._core.layout import Layout, is_vector, join
 from jaxbound._core.names import key_of, require_known
-from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.options import as_real, is_traced, library_for
 from jaxbound._core.problem import Rows
 
 
@@ -130,7 +130,7 @@ def _broadcast_leaf(name: str, given: Any, leaf: jax.ShapeDtypeStruct, absent: f
     filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)
     array = as_real(name, filled, leaf.dtype)
     try:
-        return (jnp if is_traced(array) else np).broadcast_to(array, leaf.shape)
+        return library_for(array).broadcast_to(array, leaf.shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {array.shape}, but its variables have shape {leaf.shape}"

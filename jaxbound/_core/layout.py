@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.options import as_real, library_for
 
 
 def is_scalar(value: Any) -> bool:
@@ -34,7 +32,7 @@ def join(parts: list[Any]) -> Any:
     """Ravel and concatenate; in NumPy unless a part is traced, so the result can be checked."""
     if len(parts) == 1:
         return parts[0].reshape(-1)
-    xp = jnp if is_traced(parts) else np
+    xp = library_for(parts)
     return xp.concatenate([part.reshape(-1) for part in parts])
 
 
@@ -50,7 +48,7 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Any) -> Any:
         """Split the last axis of `flat` into the leaves."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -76,7 +74,7 @@ class Layout:
                     f"{name} has shape {part.shape} where {leading + shape} was expected"
                 )
             parts.append(part.reshape(*leading, math.prod(shape)))
-        return (jnp if is_traced(parts) else np).concatenate(parts, axis=-1)
+        return library_for(parts).concatenate(parts, axis=-1)
 
     def paths(self) -> list[str]:
         """How each leaf is reached, such as `['rates']`."""

@@ -17,6 +17,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def library_for(*values: Any) -> Any:
+    """NumPy, in which results can be checked at once, unless a value is traced."""
+    return jnp if is_traced(values) else np
+
+
 def as_array(name: str, value: Any) -> Any:
     """`value` as an array of numbers: NumPy's, unless it is JAX's or holds a tracer."""
     if isinstance(value, jax.Array):
@@ -49,7 +54,7 @@ def in_parts(array: Any, axis: int = -1) -> Any:
     """A complex array with its real and imaginary parts along a new axis. Others pass."""
     if not np.iscomplexobj(array):
         return array
-    return (jnp if is_traced(array) else np).stack([array.real, array.imag], axis)
+    return library_for(array).stack([array.real, array.imag], axis)
 
 
 def _unbox(value: Any, objects: Any) -> Any:

@@ -47,6 +47,15 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[A
     return Program(jaxpr, output), constants
 
 
+def can_trace(call: Callable[[], Any]) -> bool:
+    """For trying out a reading of the user's input. The one that is taken raises for itself."""
+    try:
+        jax.eval_shape(call)
+    except Exception:
+        return False
+    return True
+
+
 @cache
 def _effects_of_own_refs() -> frozenset[Any]:
     return frozenset(jax.make_jaxpr(lambda: jax.new_ref(0.0)[...])().effects)

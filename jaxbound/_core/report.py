@@ -97,8 +97,8 @@ def _single(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> 
         yield Paragraph(fit.message)
         if np.isfinite(fit.fun):
             yield Paragraph(
-                f"It stopped at chi2 {fit.chi2:.6g}, which is not known to be a minimum, "
-                "so no errors are shown."
+                f"It stopped at {_name_of_chi2(fit)} {fit.chi2:.6g}, which is not known to be a "
+                "minimum, so no errors are shown."
             )
             last = Column("last value", [f"{value:.6g}" for value in values])
             yield Table([Column("parameter", names, False), last, Column("", notes, False)])
@@ -162,8 +162,13 @@ def _batch(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> I
     yield from _correlations(fit, parameters, "median correlation", threshold, max_rows)
 
 
+def _name_of_chi2(fit: "Fit") -> str:
+    return "chi2" if fit._is_deviance else "-2 log L"
+
+
 def _statistics(fit: "Fit", chosen: Any) -> str:
-    figures = {"dof": fit.dof, "chi2": fit.chi2, "reduced chi2": fit.reduced_chi2}
+    figures = {"dof": fit.dof, _name_of_chi2(fit): fit.chi2}
+    figures["reduced chi2"] = fit.reduced_chi2 if fit._is_deviance else None
     figures |= {"AIC": fit.aic, "BIC": fit.bic}
     medians = {
         name: _quantiles(figure[chosen].reshape(-1, 1), 0.5)[0].item()

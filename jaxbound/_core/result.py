@@ -175,8 +175,8 @@ class Fit(Result):
         tied: Likewise, which were tied.
     """
 
-    residual: Array
-    dof: Array
+    residual: Any
+    dof: Any
     cov: Array
     stderr: Any
     aic: Any = None
@@ -188,6 +188,8 @@ class Fit(Result):
     # The model's names for the items of `x`, if that is a sequence.
     _positions: tuple[str, ...] | None = field(default=None, metadata={"static": True})
     _labels: BatchLabels | None = field(default=None, metadata={"static": True})
+    # False if the cost is a likelihood of the user's, with a constant that we do not know.
+    _is_deviance: bool = field(default=True, metadata={"static": True})
 
     @property
     def chi2(self) -> Array:

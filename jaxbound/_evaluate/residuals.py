@@ -145,7 +145,8 @@ class ResidualObjective:
         residual = self._standardise(output - values)
         extras = Extras(aux, residual.reshape(self.function.shape), data.count)
         if self.likelihood is not None:
-            return self.likelihood(*map(data.standardise, (output, values)), data.used), extras
+            prediction, observed = data.standardise(output), data.standardise(values)
+            return self.likelihood(prediction, observed, data.used), extras
         return self._loss(residual, self.loss_scale), extras
 
     def _loss(self, residual: Array, scale: Array) -> Terms:

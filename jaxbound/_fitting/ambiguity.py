@@ -1,11 +1,49 @@
 """Input to `curve_fit` that has two plausible readings."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxbound._core.layout import is_table
 from jaxbound._core.options import is_traced
+from jaxbound._core.program import can_trace
 from jaxbound._core.warning import warn
+from jaxbound._fitting.inputs import OF_MODEL, OF_PARAMETERS, Inputs
+from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in
+
+
+def question_batch_axes(fit: Callable[[Inputs, int], Any], inputs: Inputs, symptom: str) -> None:
+    """Raise if `fit` would work with `per_curve` on the arrays that begin as `ydata` does."""
+    observed = inputs.ydata.shape
+    for batch_ndim in range(len(observed) - 1, 0, -1):
+        for names in (OF_PARAMETERS, OF_MODEL):
+            marks = _with_marks(inputs, names, observed[:batch_ndim])
+            if marks and can_trace(partial(fit, inputs._replace(**marks), batch_ndim)):
+                axes = f", and pass batch_ndim={batch_ndim}" * (batch_ndim < len(observed) - 1)
+                raise ValueError(
+                    f"all curves share {' and '.join(marks)}, but arrays there have the batch axes "
+                    f"of ydata, {observed[:batch_ndim]}. To give each curve its own, wrap them in "
+                    f"jb.per_curve(...){axes}.{symptom}"
+                )
+
+
+def _with_marks(inputs: Inputs, names: tuple[str, ...], batch: tuple[int, ...]) -> dict[str, Any]:
+    """Those of the named inputs that have an unmarked array with these leading axes."""
+
+    def mark(leaf: Any) -> Any:
+        is_array = is_table(leaf) or hasattr(leaf, "shape")
+        return PerCurve(leaf) if is_array and np.shape(leaf)[: len(batch)] == batch else leaf
+
+    marks = {}
+    for name in names:
+        tree = getattr(inputs, name)
+        marked = jax.tree.map(mark, tree, is_leaf=lambda node: is_table(node) or is_marked(node))
+        if len(marked_in(marked)) > len(marked_in(tree)):
+            marks[name] = marked
+    return marks
 
 
 def question_mask(mask: Any, observed: tuple[int, ...], output: tuple[int, ...]) -> None:
@@ -29,8 +67,8 @@ def question_sigma(sigma: Any, observed: tuple[int, ...], output: tuple[int, ...
     if is_traced(sigma):
         warn(
             f"sigma has shape {sigma.shape}, so each of its rows makes a fit of its own. It must "
-            "hold standard deviations, and not be a covariance matrix, which goes in covariance=. If a batch is "
-            "meant, broadcast ydata to that shape"
+            "hold standard deviations, and not be a covariance matrix, which goes in covariance=. "
+            "If a batch is meant, broadcast ydata to that shape"
         )
         return
     sigma = np.asarray(sigma)

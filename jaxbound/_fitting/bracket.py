@@ -46,7 +46,7 @@ class Line(NamedTuple):
 
 
 class Height(NamedTuple):
-    """The profile's rise at a position, its slope and its error, all over the rise that is sought."""
+    """The profile's rise at a position, its slope and its error, over the rise that is sought."""
 
     rise: Array
     slope: Array

@@ -1,14 +1,13 @@
 """Calling a user's function of all the parameters, with the variables of the solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._core.options import is_traced
+from jaxbound._core.options import library_for
 from jaxbound._evaluate.outputs import Convention
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.signature import Spread
@@ -28,9 +27,7 @@ class _Reduced(Convention):
         if columns is not None:
             columns = dot(jax.jacfwd(self.parameters.values)(x).T, columns)
         if is_inside is not None:  # The solve knows no bound of a tie, but NaN shortens its step.
-            output = (jnp if is_traced((is_inside, output)) else np).where(
-                is_inside, output, np.nan
-            )
+            output = library_for(is_inside, output).where(is_inside, output, np.nan)
         return output, (aux, columns)
 
 
@@ -42,7 +39,7 @@ class _InSignatureOrder(Convention):
 
     def columns(self, supplied: Any, shape: tuple[int, ...]) -> Any:
         if getattr(supplied, "ndim", None) == 2 and supplied.shape[1] == self.layout.size:
-            numbered = self.layout.unflatten(np.arange(self.layout.size))  # type: ignore[arg-type]
+            numbered = self.layout.unflatten(np.arange(self.layout.size))
             rest = [name for name in numbered if name not in self.names]
             order = [numbered[name].ravel() for name in self.names + rest if name in numbered]
             supplied = supplied[:, np.argsort(np.concatenate(order))]
@@ -50,17 +47,10 @@ class _InSignatureOrder(Convention):
 
 
 def adapt(parameters: Parameters, spread: Spread | None, convention: Convention) -> Convention:
-    own = {field.name: getattr(convention, field.name) for field in fields(convention)}
     layout = parameters.whole.layout
-    whole = Convention(**own | {"layout": layout})
-    if (
-        spread is not None
-        and parameters.positions is None
-        and layout.structure.node_data()[0] is dict
-    ):
-        whole = _InSignatureOrder(**own | {"layout": layout}, names=spread.names)
-    return (
-        whole
-        if parameters.are_all_variables
-        else _Reduced(**own, whole=whole, parameters=parameters)
-    )
+    whole = replace(convention, layout=layout)
+    if spread is not None and isinstance(layout.unflatten(np.zeros(layout.size)), dict):
+        whole = _InSignatureOrder(**vars(whole), names=spread.names)
+    if parameters.are_all_variables:
+        return whole
+    return _Reduced(**vars(convention), whole=whole, parameters=parameters)

@@ -9,11 +9,13 @@ from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, require_callable
 from jaxbound._core.method import Method
 from jaxbound._core.result import Fit, Result
-from jaxbound._fitting.curves import CurveFitter, Inputs
+from jaxbound._fitting.curve_model import CurveModel
+from jaxbound._fitting.curves import CurveFitter
 from jaxbound._fitting.estimator import Options
+from jaxbound._fitting.inputs import Inputs
 from jaxbound._fitting.intervals import Level
 from jaxbound._fitting.labelled import fit_labelled, is_labelled
-from jaxbound._fitting.parameters import check_ties
+from jaxbound._fitting.ties import check_ties
 
 
 def curve_fit(
@@ -96,21 +98,11 @@ def curve_fit(
         callback=callback,
         history=history,
     )
-    fitter = CurveFitter(
-        model=model,
-        tied=check_ties(tied),
-        constraints=constraints,
-        loss=loss,
-        loss_scale=loss_scale,
-        absolute_sigma=absolute_sigma,
-        has_aux=has_aux,
-        level=None if intervals is None else Level.check(intervals),
-        warm_start=warm_start,
-        options=options,
-    )
+    are_counts = isinstance(loss, str) and loss == "poisson"
+    shared = CurveModel(model, check_ties(tied), constraints, has_aux, are_counts, options)
+    level = None if intervals is None else Level.check(intervals)
+    fitter = CurveFitter(shared, loss, loss_scale, absolute_sigma, level, warm_start)
     inputs = Inputs(xdata, ydata, p0, lower, upper, x_scale, fixed, sigma, covariance, mask, where)
-    return (
-        fit_labelled(fitter, inputs, batch_ndim)
-        if is_labelled(ydata)
-        else fitter(inputs, batch_ndim)
-    )
+    if is_labelled(ydata):
+        return fit_labelled(fitter, inputs, batch_ndim)
+    return fitter(inputs, batch_ndim)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbound._api.arguments import require_range
 from jaxbound._api.rounding import warn_of_coordinates, warn_of_curves
 from jaxbound._core.layout import is_table, subscript
-from jaxbound._core.options import TIMES, as_array, as_real, in_parts, is_traced
+from jaxbound._core.options import TIMES, as_array, as_real, in_parts, is_traced, library_for
 from jaxbound._fitting.ambiguity import question_mask, question_sigma
 from jaxbound._fitting.noise import Noise
 from jaxbound._fitting.per_curve import PerCurve, is_marked
@@ -60,6 +60,15 @@ def convert_xdata(xdata: Any, dtype: np.dtype[Any], batch_ndim: int | None = Non
         return jnp.asarray(as_real(name, array, wanted))
 
     return jax.tree.map_with_path(convert, xdata, is_leaf=_is_one_array)
+
+
+def read_ydata(ydata: Any) -> Any:
+    """As an array of numbers, which keeps its mask."""
+    if is_marked(ydata):
+        raise TypeError("ydata needs no per_curve: its leading axes are always the batch's")
+    values, missing = _unmask(ydata)
+    values = as_array("ydata", values)
+    return values if missing is None else np.ma.masked_array(values, missing)
 
 
 def check_curves(
@@ -186,7 +195,7 @@ def _missing_points(xdata: Any, output: tuple[int, ...], batch_ndim: int) -> lis
 
 
 def _both(one: Any, other: Any) -> Any:
-    xp = jnp if is_traced(one) else np
+    xp = library_for(one)
     return xp.logical_and(*xp.broadcast_arrays(one, other))
 
 

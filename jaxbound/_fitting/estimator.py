@@ -12,7 +12,7 @@ from jaxbound._api.setup import Callback, Setup
 from jaxbound._api.tracing import Objective
 from jaxbound._api.variables import Variables
 from jaxbound._core.evaluation import Needs
-from jaxbound._core.options import is_traced
+from jaxbound._core.options import library_for
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
@@ -58,12 +58,12 @@ class Estimator:
 
     @staticmethod
     def check(
-        parameters: Parameters, options: Options, spread: Spread | None, *function: Any, **how: Any
+        parameters: Parameters, options: Options, spread: Spread | None, **function: Any
     ) -> "Estimator":
-        """`function` and `how` are for `Setup.adopt`."""
+        """The `function` is given as for `Setup.adopt`."""
         variables = parameters.variables
         setup = Setup.check(variables, **vars(options), warm_start=None)
-        adopted = setup.adopt(*function, **how, adapt=partial(adapt, parameters, spread))
+        adopted = setup.adopt(**function, adapt=partial(adapt, parameters, spread))
         return Estimator(parameters, variables, options, *adopted)
 
     def fit(
@@ -142,6 +142,6 @@ class Estimator:
 def _count_varied(variables: Variables) -> Any:
     """The variables that have room to move, less one for each equality."""
     rows = variables.rows
-    xp = jnp if is_traced((variables.lower, variables.upper, rows)) else np
+    xp = library_for(variables.lower, variables.upper, rows)
     count = xp.sum(variables.lower < variables.upper, dtype=np.int32)
     return count if rows is None else count - xp.sum(rows.lower == rows.upper, dtype=np.int32)

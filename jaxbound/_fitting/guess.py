@@ -2,32 +2,58 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbound._core.layout import is_vector
-from jaxbound._core.options import as_real
+from jaxbound._core.options import as_real, is_traced
 from jaxbound._core.records import when
 from jaxbound._engines.eager import each_problem
+from jaxbound._fitting.inputs import Inputs
 from jaxbound._fitting.ready_model import ReadyModel
 
-# From `xdata`, one curve and its points in use.
-Guess = Callable[[Any, Array, Array], Any]
+
+class Curve(NamedTuple):
+    """One curve, its points in use, and whether `where` has chosen it."""
+
+    ydata: Any
+    used: Any
+    is_chosen: Any
+
+    @staticmethod
+    def of(inputs: Inputs, is_complex: bool) -> "Curve":
+        ydata = jnp.asarray(inputs.ydata)
+        used: Any = np.True_ if inputs.mask is None else inputs.mask
+        used = used if inputs.sigma is None else jnp.where(inputs.sigma == np.inf, False, used)
+        if is_complex:
+            ydata = lax.complex(ydata[..., 0], ydata[..., 1])
+            used = used[..., 0] if used.ndim else used
+        return Curve(ydata, used, inputs.where)
 
 
-def by_model(model: ReadyModel, given: dict[str, Any]) -> Guess:
-    def guess(xdata: Any, ydata: Array, used: Array) -> Any:
-        known = {name: jnp.asarray(_real(name, one, ydata)) for name, one in given.items()}
-        return model._guess(xdata, ydata, used, known)
+def guess_by_model(model: ReadyModel, given: dict[str, Any], xdata: Any, curve: Curve) -> Any:
+    """The `given` starts, and the model's for the rest. Its search has no derivative."""
+    dtype = curve.ydata.dtype
+    given = {name: as_real(f"p0[{name!r}]", value, dtype) for name, value in given.items()}
+    for name, value in given.items():
+        if value.ndim:
+            raise ValueError(f"p0[{name!r}] must be one number, but has shape {value.shape}")
 
-    return guess
+    def guess(ydata: Array, used: Array) -> Any:
+        return model._guess(points, ydata, used, known)
+
+    points, known = _constant((xdata, given))
+    return _guessed(guess, _constant(curve)) | given
 
 
-def by_user(function: Callable[[Any, Any], Any]) -> Guess:
-    def guess(xdata: Any, ydata: Array, used: Array) -> Any:
+def guess_by_user(
+    function: Callable[[Any, Any], Any], xdata: Any, curve: Curve, is_constant: bool
+) -> Any:
+    def guess(ydata: Array, used: Array) -> Any:
         try:
             start = function(xdata, _filled(ydata, used))
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -35,29 +61,28 @@ def by_user(function: Callable[[Any, Any], Any]) -> Guess:
             raise
         if start is None:
             raise TypeError("the function p0 must return the start, but returned None")
-        return jax.tree.map(
-            lambda one: jnp.asarray(_real("", one, ydata)), start, is_leaf=is_vector
-        )
+        convert = partial(as_real, "what the function p0 returns", dtype=ydata.real.dtype)
+        return jax.tree.map(lambda one: jnp.asarray(convert(one)), start, is_leaf=is_vector)
 
-    return guess
+    return _constant(_guessed(guess, _constant(curve))) if is_constant else _guessed(guess, curve)
 
 
-def guessed(guess: Guess, xdata: Any, ydata: Array, used: Any, where: Any) -> Any:
-    """The start for one curve. One that `where` leaves out costs nothing."""
+def _guessed(guess: Callable[[Array, Array], Any], curve: Curve) -> Any:
+    """A curve that is not chosen costs nothing."""
 
-    def start(ydata: Array, used: Any, where: Any) -> Any:
-        used = jnp.isfinite(ydata) & jnp.broadcast_to(True if used is None else used, ydata.shape)
-        run = partial(guess, xdata, jnp.where(used, ydata, 0), used)
-        if where is None:
+    def start(curve: Curve) -> Any:
+        used = jnp.isfinite(curve.ydata) & jnp.broadcast_to(curve.used, curve.ydata.shape)
+        run = partial(guess, jnp.where(used, curve.ydata, 0), used)
+        if curve.is_chosen is None:
             return run()
         blank = jax.tree.map(lambda one: jnp.ones(one.shape, one.dtype), jax.eval_shape(run))
-        return when(jnp.all(where), lambda _: run(), blank)
+        return when(jnp.all(curve.is_chosen), lambda _: run(), blank)
 
-    return each_problem(start, ydata, used, where, is_costly=True)
+    return each_problem(start, curve, is_costly=True)
 
 
-def _real(name: str, value: Any, like: Array) -> Any:
-    return as_real(f"p0[{name!r}]" if name else "p0", value, like.real.dtype)
+def _constant(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _filled(values: Array, used: Array) -> Array:

@@ -159,7 +159,7 @@ def _ends(
         problem=replace(fit.problem, tol=tol), x0=fit.x, warm=warm, valid_data=is_needed
     )
 
-    def one(side: Array, place: Array, aim: _Aim, bounds: tuple[Array, Array]) -> Array:
+    def one(side: Array, place: Any, aim: _Aim, bounds: tuple[Array, Array]) -> Array:
         objective = partial(objectives, place)
         profile = Profile(setup.task.method, side, fit.value, fit.rise, *aim)
         machine, task = searching.with_task(method=profile).assemble(objective)

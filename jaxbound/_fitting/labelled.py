@@ -13,7 +13,8 @@ import numpy as np
 from jaxbound._core.batch_labels import BatchLabels
 from jaxbound._core.result import Fit
 from jaxbound._core.warning import warn
-from jaxbound._fitting.curves import OF_MODEL, OF_POINTS, CurveFitter, Inputs
+from jaxbound._fitting.curves import CurveFitter
+from jaxbound._fitting.inputs import OF_MODEL, OF_POINTS, Inputs
 from jaxbound._fitting.lazy import fit_lazily
 from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in
 from jaxbound._scale.labels import in_order_of
@@ -69,8 +70,8 @@ def _curve_dims(ydata: Any, xdata: Any, batch_ndim: int | None) -> Dims:
         dims = set(whole[0].dims[-1 if batch_ndim is None else batch_ndim :])
     if dims and dims.isdisjoint(ydata.dims) and ydata.ndim > 1:
         warn(
-            f"xdata has none of ydata's dimensions {ydata.dims}, so the curve is taken to run along "
-            "the last. If that is meant, rename xdata's dimension or pass its .data"
+            f"xdata has none of ydata's dimensions {ydata.dims}, so the curve is taken to run "
+            "along the last. If that is meant, rename xdata's dimension or pass its .data"
         )
     return tuple(dim for dim in ydata.dims if dim in dims)
 

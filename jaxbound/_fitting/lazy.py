@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxbound._core.options import as_array
 from jaxbound._core.result import Fit
-from jaxbound._fitting.curves import OF_POINTS, CurveFitter, Inputs, with_marks_checked
+from jaxbound._fitting.curves import CurveFitter
+from jaxbound._fitting.inputs import OF_POINTS, Inputs
 from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in
 from jaxbound._scale.solve_many import solve_many
 
@@ -22,9 +23,8 @@ def fit_lazily(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> F
         name: _marked_if_batched(name, getattr(inputs, name), ydata.ndim, batch_ndim)
         for name in ("where", *OF_POINTS)
     }
-    inputs = with_marks_checked(
-        inputs._replace(**batched, ydata=PerCurve(ydata)), ydata.shape, batch_ndim
-    )
+    inputs = inputs._replace(**batched, ydata=PerCurve(ydata))
+    inputs = inputs.with_marks_checked(ydata.shape, batch_ndim)
     nodes, structure = jax.tree.flatten(inputs, is_marked)
     rows = {}
     for place, node in enumerate(nodes):

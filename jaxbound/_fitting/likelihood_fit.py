@@ -12,10 +12,11 @@ from jaxbound._core.result import Fit, Result
 from jaxbound._evaluate.scalar import ScalarObjective
 from jaxbound._fitting.estimator import Estimator, Options
 from jaxbound._fitting.intervals import Level
-from jaxbound._fitting.parameters import Parameters, check_ties
+from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.per_curve import marked_in
 from jaxbound._fitting.present import Statistics
 from jaxbound._fitting.start import Start
+from jaxbound._fitting.ties import check_ties
 
 
 def likelihood_fit(
@@ -64,7 +65,16 @@ def likelihood_fit(
         raise TypeError("per_curve is for curve_fit; map likelihood_fit over a batch with jax.vmap")
     level, tied = None if intervals is None else Level.check(intervals), check_ties(tied)
     options = Options(
-        False, False, None, method, tol, max_iter, max_evals, f_scale, callback, history
+        is_black_box=False,
+        has_residuals=False,
+        derivative=None,
+        method=method,
+        tol=tol,
+        max_iter=max_iter,
+        max_evals=max_evals,
+        f_scale=f_scale,
+        callback=callback,
+        history=history,
     )
     parameters = Parameters.check(
         Start.read(p0, tied),
@@ -76,9 +86,17 @@ def likelihood_fit(
         tied=tied,
         calls_host=options.calls_host,
     )
-    function = "cost", cost, prepare_args(cost, args)
     estimator = Estimator.check(
-        parameters, options, None, *function, has_aux=has_aux, is_scalar=True
+        parameters,
+        options,
+        None,
+        name="cost",
+        function=cost,
+        args=prepare_args(cost, args),
+        has_aux=has_aux,
+        is_scalar=True,
     )
     objective = ScalarObjective(estimator.function, with_hessian=True)
-    return estimator.fit(objective, Statistics(is_absolute=True), level, warm_start)
+    return estimator.fit(
+        objective, Statistics(is_absolute=True, is_deviance=False), level, warm_start
+    )

@@ -13,15 +13,15 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxbound._api.least_squares import check_loss
-from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.options import as_real, is_traced, library_for
 from jaxbound._engines.eager import each_problem
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.likelihoods import from_function, least_rician_cost, poisson, rician
 from jaxbound._evaluate.losses import LOSSES
 from jaxbound._evaluate.residuals import Observations, ResidualObjective
+from jaxbound._fitting.inputs import Inputs
 
 _NAMED = {"poisson": poisson, "rician": rician}
-_OWN = "a loss that is a function"
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Noise:
     def likelihood(self) -> str | None:
         """How a message calls the loss, if that is a negative log-likelihood."""
         if callable(self.loss):
-            return _OWN
+            return "a loss that is a function"
         return f"loss={self.loss!r}" if self.loss in _NAMED else None
 
     @property
@@ -67,32 +67,35 @@ class Noise:
         return callable(self.loss) or self.loss not in _NAMED
 
     def objective(
-        self, function: Function, is_complex: bool, covariance: Any, *curve: Any
+        self, function: Function, curve: Inputs, is_complex: bool
     ) -> tuple[ResidualObjective, Any]:
-        """That of one `curve`, and whether it can be fitted: its ydata, sigma, mask and where."""
-        loss, shape = self.loss, function.shape
+        """That of one curve, and whether the curve can be fitted."""
+        loss, shape, mask = self.loss, function.shape, curve.mask
         name = "linear" if callable(loss) else loss
-        data, valid = each_problem(partial(_observe, shape, name), *curve, self.scale)
-        if covariance is not None:
-            ydata, _, mask, _ = curve
-            whitening, gain = _whiten(shape, is_complex, jnp.asarray(covariance, ydata.dtype), mask)
+        observe = partial(_observe, shape, name)
+        data, valid = each_problem(observe, curve.ydata, curve.sigma, mask, curve.where, self.scale)
+        if curve.covariance is not None:
+            used = library_for(mask).broadcast_to(mask is None or mask, shape)
+            used = (used[..., 0] if is_complex else used).ravel()
+            matrix = _check_covariance(curve.covariance, used).astype(curve.ydata.dtype)
+            whitening, gain = _whiten(is_complex, matrix, used)
             data = replace(data, whitening=whitening, magnitude=data.magnitude * gain)
             valid &= jnp.isfinite(gain)
         likelihood = partial(from_function, loss, shape) if callable(loss) else _NAMED.get(loss)
         return ResidualObjective(function, name, self.scale, data, likelihood), valid
 
 
-def check_covariance(covariance: Any, points: int, mask: Any) -> Any:
-    """That of one curve. Its entries at points that no curve uses may be anything."""
+def _check_covariance(covariance: Any, used: Any) -> Any:
+    """Its entries at the points that are not used may be anything."""
     matrix = as_real("covariance", covariance, float if is_traced(covariance) else np.float64)
+    points = len(used)
     if matrix.shape != (points, points):
         raise ValueError(
-            f"covariance has shape {matrix.shape}, but a curve has {points} points, so it must have "
-            f"shape {(points, points)}; for one matrix for each curve, use per_curve"
+            f"covariance has shape {matrix.shape}, but a curve has {points} points, so it must "
+            f"have shape {(points, points)}; for one matrix for each curve, use per_curve"
         )
-    if is_traced((matrix, mask)):
+    if is_traced((matrix, used)):
         return matrix
-    used = np.ones(points, bool) if mask is None else np.ravel(mask)
     block = matrix[used][:, used]
     sizes = np.sqrt(np.abs(np.diagonal(block)))
     if not np.all(np.abs(block - block.T) <= 1e-4 * np.outer(sizes, sizes)):
@@ -116,18 +119,15 @@ def _observe(
     return data, valid if where is None else valid & jnp.all(where)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _whiten(
-    shape: tuple[int, ...], is_complex: bool, covariance: Array, mask: Any
-) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnums=0)
+def _whiten(is_complex: bool, covariance: Array, used: Array) -> tuple[Array, Array]:
     """The inverse of the Cholesky factor over the points in use, and the most that it magnifies."""
-    if is_complex:
-        covariance = jnp.kron(covariance, jnp.eye(2, dtype=covariance.dtype))
     identity = jnp.eye(len(covariance), dtype=covariance.dtype)
-    used = jnp.broadcast_to(True if mask is None else mask, shape).ravel()
     covariance = jnp.where(used[:, None] & used[None], covariance, identity)
     whitening = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True)
     gain = jnp.max(jnp.where(used, jnp.sum(jnp.abs(whitening), axis=1), 0))
+    if is_complex:
+        whitening = jnp.kron(whitening, jnp.eye(2, dtype=whitening.dtype))
     return whitening, jax.lax.stop_gradient(gain)
 
 

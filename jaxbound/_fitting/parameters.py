@@ -1,26 +1,18 @@
 """The parameters of a fit, and the variables that are left to the solve when some are held."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._api.variables import (
-    Variables,
-    flatten_start,
-    has_named_entries,
-    per_variable,
-    require,
-)
+from jaxbound._api.variables import Variables, require
 from jaxbound._core.layout import Layout, join
-from jaxbound._core.names import entries_by_name, require_known
-from jaxbound._core.options import as_array, is_traced
+from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.problem import Rows
+from jaxbound._fitting.by_name import by_position, fixed_mask
 from jaxbound._fitting.start import Start
 from jaxbound._fitting.ties import Ties
 
@@ -30,8 +22,10 @@ class Parameters:
     """All of them, flat.
 
     Attributes:
+        whole: The start and the limits of all of them.
         fixed: Which are fixed, or `None` if the call has no such thing.
-        free: Which the solve has a variable for. A fixed one among these has equal bounds.
+        free: Which the solve has a variable for. A fixed one among these has equal bounds. `None`
+            if nothing is fixed or tied.
     """
 
     whole: Variables
@@ -53,18 +47,15 @@ class Parameters:
         calls_host: bool,
     ) -> "Parameters":
         positions, given = start.positions, {"lower": lower, "upper": upper, "x_scale": x_scale}
-        lower, upper, x_scale = (_by_position(*item, positions) for item in given.items())
-        if start.limits:
-            lower, upper = _over_limits(start, lower, upper, tied)
+        lower, upper, x_scale = (by_position(*item, positions) for item in given.items())
+        lower, upper = start.bounds(lower, upper)
         whole = Variables.check("p0", start.values, lower, upper, x_scale, constraints)
         layout = whole.layout
         ties = Ties.check(tied, layout, positions) if tied else Ties(layout, positions, {})
         if fixed is None and not start.fixed and not tied:
             return Parameters(whole, positions, None, ties, None)
         is_tied = ties.mask
-        is_fixed = _fixed_mask(fixed, layout, positions) | _fixed_mask(
-            start.fixed, layout, positions
-        )
+        is_fixed = fixed_mask(fixed, layout, positions) | fixed_mask(start.fixed, layout, positions)
         require(layout, "fixed", is_fixed, lambda flags: ~(flags & is_tied), "must not be tied too")
         # The host could not read a traced start, and a solve needs at least one variable.
         stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)
@@ -84,7 +75,7 @@ class Parameters:
     def box(self) -> Variables:
         """All of them, with equal bounds on those that are fixed or tied."""
         whole, is_held = self.whole, self.ties.mask | (False if self.fixed is None else self.fixed)
-        xp = jnp if is_traced((is_held, whole[1:4])) else np
+        xp = library_for(is_held, whole)
         lower, upper = (xp.where(is_held, whole.x0, bound) for bound in (whole.lower, whole.upper))
         return whole._replace(lower=lower, upper=upper)
 
@@ -97,15 +88,17 @@ class Parameters:
         if self.fixed is not None and (is_traced(self.fixed) or np.any(self.fixed & free)):
             whole = self.box
         layout = Layout(jax.tree.structure(0), ((int(free.sum()),),), whole.layout.dtype)
-        vectors = jax.tree.map(self.chosen, (whole.x0, whole.lower, whole.upper, whole.x_scale))
-        return Variables(layout, *vectors, None if whole.rows is None else self._rows(whole.rows))
+        rows = None if whole.rows is None else self._rows(whole.rows)
+        x0, lower, upper = map(self.chosen, (whole.x0, whole.lower, whole.upper))
+        return Variables(layout, x0, lower, upper, jax.tree.map(self.chosen, whole.x_scale), rows)
 
     @property
     def are_valid(self) -> Any:
         """What `check` could not see, because it is traced."""
         if self.are_all_variables:
             return np.True_
-        whole, valid = self.whole, np.True_
+        whole = self.whole
+        valid: Any = np.True_
         if self.fixed is not None:
             valid &= (self._is_within_bounds(whole.x0) | ~self.fixed).all()
             valid &= ~(self.fixed & self.ties.mask).any()
@@ -145,12 +138,12 @@ class Parameters:
             limited = limited & (np.isfinite(lower) | np.isfinite(upper))
         if not limited.any():
             return values, None
-        xp = jnp if is_traced((values, lower, upper)) else np
+        xp = library_for(values, lower, upper)
         below, above = limited & (values < lower), limited & (values > upper)
         return xp.where(below, lower, xp.where(above, upper, values)), ~(below | above).any()
 
     def _runs(self) -> list[tuple[bool, slice, slice]]:
-        """Neighbours of one kind, among all and among the variables. Slices cost a kernel nothing."""
+        """Neighbours of one kind, among all and among the variables. A kernel slices for free."""
         runs, place, variable = [], 0, 0
         for is_free, members in groupby(self.free):
             count = len(list(members))
@@ -178,78 +171,12 @@ class Parameters:
     def _require_start_within_bounds(self) -> None:
         """Other starts are moved into the box, but these cannot be."""
         whole = self.whole
-        if is_traced((self.fixed, whole[1:4])):
+        if is_traced((self.fixed, whole)):
             return
         is_fixed = False if self.fixed is None else self.fixed
-        values = self.ties.apply(np.where(is_fixed, whole.x0, np.clip(*whole[1:4])))
-        is_held, rule = (
-            self.ties.mask | is_fixed,
-            "is fixed or tied, and must start within its bounds",
+        values = self.ties.apply(
+            np.where(is_fixed, whole.x0, np.clip(whole.x0, whole.lower, whole.upper))
         )
+        is_held = self.ties.mask | is_fixed
+        rule = "is fixed or tied, and must start within its bounds"
         require(whole.layout, "p0", values, lambda x: self._is_within_bounds(x) | ~is_held, rule)
-
-
-def check_ties(tied: Any) -> Mapping[Any, Any]:
-    if tied is not None and not isinstance(tied, Mapping):
-        raise TypeError(f"tied must be a dict of functions by name, but is {type(tied).__name__}")
-    return tied or {}
-
-
-def _by_position(argument: str, given: Any, positions: tuple[str, ...] | None) -> Any:
-    """A dict as a list, if the parameters are a sequence."""
-    if positions is None or not (isinstance(given, dict) or has_named_entries(given)):
-        return given
-    for name in dict(given):
-        require_known(argument, name, positions)
-    return [given.get(name) for name in positions]
-
-
-def _over_limits(start: Start, lower: Any, upper: Any, tied: Mapping[Any, Any]) -> tuple[Any, Any]:
-    """The call's bounds, and the start's own where there is none and they do not conflict."""
-    layout, _ = flatten_start("p0", start.values)
-    limits = {name: pair for name, pair in start.limits.items() if name not in tied}
-    given, is_given, own = [], [], []
-    for side, (name, bound, absent) in enumerate(
-        [("lower", lower, -np.inf), ("upper", upper, np.inf)]
-    ):
-        bound = dict(bound) if has_named_entries(bound) else bound
-        given.append(per_variable(name, bound, layout, absent))
-        marks = jax.tree.map(lambda leaf: np.ones(np.shape(leaf)), bound)
-        is_given.append(per_variable(name, marks, layout, 0) != 0)
-        own.append(
-            per_variable(name, {key: pair[side] for key, pair in limits.items()}, layout, absent)
-        )
-    xp = jnp if is_traced((given, own)) else np
-    return (
-        layout.unflatten(xp.where(is_given[0] | (own[0] > given[1]), given[0], own[0])),
-        layout.unflatten(xp.where(is_given[1] | (own[1] < given[0]), given[1], own[1])),
-    )
-
-
-def _fixed_mask(fixed: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
-    names = [] if fixed is None else [fixed] if isinstance(fixed, str) else fixed
-    is_listed = type(names) in (list, tuple, set, frozenset, type({}.keys()))
-    if is_listed and all(isinstance(name, str) for name in names):
-        return _named_mask(names, layout, positions)
-    flags = _by_position("fixed", dict(fixed) if has_named_entries(fixed) else fixed, positions)
-    for leaf in jax.tree.leaves(flags):
-        if isinstance(leaf, str) or as_array("fixed", leaf).dtype != bool:
-            raise TypeError(
-                f"fixed must be names, or True and False in the structure of p0, but holds {leaf!r}; "
-                "the values to hold go in p0"
-            )
-    return per_variable("fixed", flags, layout, absent=0) != 0
-
-
-def _named_mask(names: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
-    """A name may be that of one number, of an array, or of a branch of the pytree."""
-    mask = np.zeros(layout.size, bool)
-    places: dict[str, list[int]] = {}
-    numbered = layout.unflatten(np.arange(layout.size))  # type: ignore[arg-type]
-    for entry, place in entries_by_name(numbered, 0, positions).items() if names else ():
-        for end in [match.start() for match in re.finditer(r"[.\[]", entry)] + [len(entry)]:
-            places.setdefault(entry[:end], []).append(int(place))
-    for name in names:
-        require_known("fixed", name, places)
-        mask[places[name]] = True
-    return mask

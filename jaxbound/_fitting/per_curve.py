@@ -43,41 +43,31 @@ def marked_in(tree: Any) -> list[Any]:
     return [node.value for node in jax.tree.leaves(tree, is_marked) if is_marked(node)]
 
 
-def map_marked(function: Callable[[str, Any], Any], name: str, tree: Any) -> Any:
-    """Replace each `per_curve` by its value, with `function(name, array)` for each array."""
-
-    def opened(outer: Any, node: Any) -> Any:
-        def each(inner: Any, leaf: Any) -> Any:
-            is_shared = not is_table(leaf) and np.ndim(leaf) == 0
-            return leaf if is_shared else function(name + jax.tree_util.keystr(outer + inner), leaf)
-
-        return (
-            jax.tree.map_with_path(each, node.value, is_leaf=is_table) if is_marked(node) else node
-        )
-
-    return jax.tree.map_with_path(opened, tree, is_leaf=is_marked) if marked_in(tree) else tree
-
-
 def marking_arrays(name: str, tree: Any, batch: tuple[int, ...], may_be_masked: bool) -> Any:
     """With a mark on each single array, whose leading axes are checked against the `batch`."""
 
-    def checked(name: str, given: Any) -> PerCurve:
-        array = given
-        if not np.ma.isMaskedArray(given):
-            array = given if hasattr(given, "dask") else as_array(name, given)
-        elif not may_be_masked:  # Such a curve gets a status of its own.
-            array = given.astype(np.result_type(given, np.float32)).filled(np.nan)
-        leading = array.shape[: len(batch)]
-        if len(leading) < len(batch) or any(
-            own not in (1, whole) for own, whole in zip(leading, batch, strict=True)
-        ):
+    def each(outer: Any, inner: Any, leaf: Any) -> Any:
+        if not is_table(leaf) and np.ndim(leaf) == 0:
+            return leaf
+        path = name + jax.tree_util.keystr(outer + inner)
+        if not (np.ma.isMaskedArray(leaf) or hasattr(leaf, "dask")):
+            leaf = as_array(path, leaf)
+        elif np.ma.isMaskedArray(leaf) and not may_be_masked:  # Such a curve gets its own status.
+            leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
+        pairs = zip(leaf.shape, batch, strict=False)
+        if leaf.ndim < len(batch) or any(own not in (1, whole) for own, whole in pairs):
             raise ValueError(
-                f"{name} is marked per_curve, so its shape {array.shape} must begin with the "
+                f"{path} is marked per_curve, so its shape {leaf.shape} must begin with the "
                 f"batch's, {batch}; if ydata has another number of batch axes, pass batch_ndim="
             )
-        return PerCurve(array)
+        return PerCurve(leaf)
 
-    return map_marked(checked, name, tree)
+    def opened(path: Any, node: Any) -> Any:
+        if not is_marked(node):
+            return node
+        return jax.tree.map_with_path(partial(each, path), node.value, is_leaf=is_table)
+
+    return jax.tree.map_with_path(opened, tree, is_leaf=is_marked) if marked_in(tree) else tree
 
 
 def map_batch(function: Callable[[Any], Any], batch: tuple[int, ...], inputs: Any) -> Any:

@@ -30,10 +30,12 @@ class Statistics:
     Attributes:
         is_absolute: Whether the cost is a negative log-likelihood. If not, the size of the noise is
             estimated from it.
+        is_deviance: Whether twice the cost can be read as a χ².
         is_complex: Whether the residual's last axis holds real and imaginary parts.
     """
 
     is_absolute: bool
+    is_deviance: bool
     is_complex: bool = False
 
 
@@ -70,6 +72,7 @@ def present_fit(
         residual=residual,
         dof=dof,
         cov=uncertainty.cov,
+        _is_deviance=statistics.is_deviance,
         stderr=layout.unflatten(uncertainty.stderr),
         **{}
         if varied is None
@@ -122,7 +125,7 @@ def _complete(parameters: Parameters, own: dict[str, Any]) -> dict[str, Any]:
 
     jacobian = jnp.where(parameters.chosen(is_fixed)[None], 0, jax.jacfwd(values)(own["x"]))
     uncertainty = Uncertainty.of(own["cov"]).through(jacobian)
-    made = {name: padded(own[name]) for name in _ZERO_IF_HELD}
+    made: dict[str, Any] = {name: padded(own[name]) for name in _ZERO_IF_HELD}
     made |= {"x": if_found(values(own["x"])), "stderr": if_found(uncertainty.stderr)}
     made["grad"] = if_found(made["grad"])
     made["path"] = None if own["path"] is None else if_found(jax.vmap(values)(own["path"]))

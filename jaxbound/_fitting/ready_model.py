@@ -32,5 +32,9 @@ class ReadyModel(ABC):
         """
 
     @abstractmethod
-    def _limits(self, xdata: Any, dtype: Any) -> dict[str, tuple[Any, Any]]:
-        """The natural lower and upper bound of each parameter. `xdata` may hold NaN."""
+    def _limits(self, xdata: Any, dtype: Any, are_counts: bool) -> dict[str, tuple[Any, Any]]:
+        """The natural lower and upper bound of each parameter. `xdata` may hold NaN.
+
+        Args:
+            are_counts: Whether the prediction must not be negative.
+        """

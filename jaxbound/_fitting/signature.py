@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxbound._api.opaque import Opaque
 from jaxbound._core.layout import is_vector
 from jaxbound._core.names import require_known
+from jaxbound._core.program import can_trace
 from jaxbound._fitting.ready_model import ReadyModel
 
 _BY_POSITION = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
@@ -98,11 +99,7 @@ def works(invoke: Callable[..., Any], model: Any, params: Any, xdata: Any) -> bo
         arrays = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params, is_leaf=is_vector)
         invoke(model, arrays, xdata)
 
-    try:
-        jax.eval_shape(call)
-    except Exception:  # The form that is chosen in the end raises for itself.
-        return False
-    return True
+    return can_trace(call)
 
 
 def prediction_function(model: Any, xdata: Any, params: Any) -> Callable[[Any, Any], Any]:

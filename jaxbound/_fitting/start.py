@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxbound._api.opaque import Opaque
-from jaxbound._api.variables import has_named_entries, working_dtype
+from jaxbound._api.variables import flatten_start, has_named_entries, per_variable, working_dtype
 from jaxbound._core.names import require_known
+from jaxbound._core.options import as_real, library_for
 from jaxbound._fitting.ready_model import ReadyModel
 from jaxbound._fitting.signature import Spread, invoke_whole, spread_of, works
 
@@ -72,24 +73,55 @@ class Start:
                 return Start(vector, positions=tuple(p0.index))
         return start
 
-    def with_natural_limits(self, model: Any, xdata: Any, guessed: Collection[str] = ()) -> "Start":
-        """Those of a ready model. One gives way to a start beyond it, unless that is `guessed`."""
+    def with_natural_limits(
+        self,
+        model: Any,
+        xdata: Any,
+        are_counts: bool,
+        tied: Collection[Any],
+        guessed: Collection[str] = (),
+    ) -> "Start":
+        """Those of a ready model. One gives way to a value beyond it, unless that is `guessed`."""
         if not isinstance(model, ReadyModel):
             return self
-        limits = model._limits(xdata, working_dtype("p0", self.values))
-        for name in self.values.keys() - guessed:
-            (lower, upper), value = limits[name], jnp.asarray(self.values[name])
+        natural = model._limits(xdata, working_dtype("p0", self.values), are_counts)
+        limits = dict(self.limits)
+        for name in natural.keys() - tied:
+            lower, upper = natural[name]
+            if name not in guessed:
+                value = as_real(f"p0[{name!r}]", self.values[name], lower.dtype)
+                xp = library_for(value, lower)
+                lower = xp.where(xp.less(value, lower), -np.inf, lower)
+                upper = xp.where(xp.greater(value, upper), np.inf, upper)
+            own = limits.get(name, (-np.inf, np.inf))
             limits[name] = (
-                jnp.where(value < lower, -jnp.inf, lower),
-                jnp.where(value > upper, jnp.inf, upper),
-            )
-        for name, (lower, upper) in self.limits.items():
-            natural = limits[name]
-            limits[name] = (
-                natural[0] if lower == -jnp.inf else lower,
-                natural[1] if upper == jnp.inf else upper,
+                own[0] if own[0] > -np.inf else lower,
+                own[1] if own[1] < np.inf else upper,
             )
         return replace(self, limits=limits)
+
+    def bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """The call's bounds within the start's own, but for those that they name or contradict."""
+        if not self.limits:
+            return lower, upper
+        layout, _ = flatten_start("p0", self.values)
+
+        def flat(name: str, given: Any, side: int, absent: float) -> tuple[Any, Any]:
+            named = dict(given) if isinstance(given, dict) or has_named_entries(given) else {}
+            own = {key: pair[side] for key, pair in self.limits.items() if named.get(key) is None}
+            return per_variable(name, given, layout, absent), per_variable(
+                name, own, layout, absent
+            )
+
+        (lower, least), (upper, most) = (
+            flat("lower", lower, 0, -np.inf),
+            flat("upper", upper, 1, np.inf),
+        )
+        xp = library_for(lower, upper, least, most)
+        return (
+            layout.unflatten(xp.where((least > lower) & (least <= upper), least, lower)),
+            layout.unflatten(xp.where((most < upper) & (most >= lower), most, upper)),
+        )
 
 
 def is_guess(p0: Any) -> bool:

@@ -7,13 +7,12 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbound._api.setup import require_callable
 from jaxbound._core.layout import Layout, join
 from jaxbound._core.names import leaf_names, require_known
-from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.options import as_real, library_for
 from jaxbound._core.program import trace
 from jaxbound._engines.kernel.routines import routine_of
 
@@ -110,7 +109,7 @@ class Ties:
         value = as_real(name, value, self.layout.dtype)
         if value.shape not in ((), shape):
             raise ValueError(f"{name} returns shape {value.shape}, but its start has shape {shape}")
-        return (jnp if is_traced(value) else np).broadcast_to(value, shape)
+        return library_for(value).broadcast_to(value, shape)
 
     def _reads(self, place: int) -> list[int]:
         """The parts that a tie depends on."""
@@ -119,6 +118,12 @@ class Ties:
         routine = routine_of(program.jaxpr)
         read = {*routine.outputs, *(value for step in routine.steps for value in step.inputs)}
         return [k for k, value in enumerate(routine.inputs[len(constants) :]) if value in read]
+
+
+def check_ties(tied: Any) -> Mapping[Any, Any]:
+    if tied is not None and not isinstance(tied, Mapping):
+        raise TypeError(f"tied must be a dict of functions by name, but is {type(tied).__name__}")
+    return tied or {}
 
 
 class _Items(tuple[Any, ...]):

@@ -43,7 +43,7 @@ class Uncertainty(NamedTuple):
         return _marked_root(jnp.sum(dot(slopes, self.matrix) * slopes, axis=1), *marks)
 
     def _followed(self, jacobian: Array) -> tuple[Array, Array, Array]:
-        """Errors are conditional on the bounds, so a quantity is held only if nothing else moves it."""
+        """Errors are conditional on the bounds, so a quantity is held only if nothing moves it."""
         reads = jacobian != 0
         varies = (diagonal(self.matrix) > 0) | self.is_undetermined
         moves = jnp.any(reads & varies[None], axis=1)

@@ -5,14 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxbound._black_box.black_box import BlackBox, black_box
 from jaxbound._black_box.untraced import Floats, in_float64, on_host
-from jaxbound._core.options import is_traced
+from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.request import Request
 from jaxbound._core.result import Result
 from jaxbound._diagnose.slopes import Slopes
@@ -98,7 +97,7 @@ class Residuals:
     def _real_rows(self, array: Any) -> Any:
         if not self._is_complex:
             return array
-        return (jnp if is_traced(array) else np).concatenate([array.real, array.imag])
+        return library_for(array).concatenate([array.real, array.imag])
 
     def _require_shape(self, name: str, shape: tuple[int, ...]) -> None:
         wanted = self._shape[0] // (1 + self._is_complex), self._shape[1]
@@ -110,7 +109,7 @@ class Residuals:
 
 
 def stacked(returned: Any) -> Any:
-    return (jnp if is_traced(returned) else np).asarray(returned)
+    return library_for(returned).asarray(returned)
 
 
 def dense(matrix: Any) -> Any:

@@ -41,7 +41,7 @@ def guess(
     sought = [Sought(t, t.own(given), t.limits(x)) for t in terms if isinstance(t, Shape)]
     # What the user has placed goes first, so that no other term takes its feature.
     sought.sort(key=lambda term: (term.shape.is_local, -len(term.given)))
-    start = {}
+    start: dict[str, Array] = {}
     if sought:
         best = search(sought, points, remainder)
         found = [

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbound._fitting.ready_model import ReadyModel
+from jaxbound._models.baselines import Constant
 from jaxbound._models.coordinates import Coordinates, question_axes, read_coordinates
 from jaxbound._models.guess import guess
 from jaxbound._models.terms import Term
@@ -82,23 +83,25 @@ class Model(ReadyModel):
         if ydata.dtype.kind == "c":
             raise TypeError(f"ydata is complex, but {self!r} is real; fit ydata.real or abs(ydata)")
         chosen = {name: jnp.asarray(value, ydata.dtype) for name, value in given.items()}
-        # A solution does not depend on its start.
-        x, y, held = lax.stop_gradient((self._flat(xdata, ydata.dtype), ydata.ravel(), chosen))
-        start = guess(self._terms, x, y, jnp.ravel(used), held) | chosen
+        x = self._flat(xdata, ydata.dtype)
+        start = guess(self._terms, x, ydata.ravel(), jnp.ravel(used), chosen) | chosen
         return {name: start[name] for name in self.names}
 
-    def _limits(self, xdata: Any, dtype: Any) -> dict[str, tuple[Any, Any]]:
+    def _limits(self, xdata: Any, dtype: Any, are_counts: bool) -> dict[str, tuple[Any, Any]]:
         x = self._flat(xdata, dtype)
         if self._axes == 2:
             question_axes(xdata)
-        return _natural_limits(self._terms, x)
+        return _natural_limits(self._terms, are_counts, x)
 
 
-@partial(jax.jit, static_argnums=0)
-def _natural_limits(terms: tuple[Term, ...], x: Coordinates) -> dict[str, tuple[Any, Any]]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _natural_limits(
+    terms: tuple[Term, ...], are_counts: bool, x: Coordinates
+) -> dict[str, tuple[Any, Any]]:
     limits, dtype = {}, x[0].dtype
     for term in terms:
-        own = term.limits(x)
+        is_background = are_counts and isinstance(term, Constant)
+        own = {"offset": (0, jnp.inf)} if is_background else term.limits(x)
         for name in term.names:
             low, high = own.get(name, (-jnp.inf, jnp.inf))
             limits[term.prefix + name] = jnp.asarray(low, dtype), jnp.asarray(high, dtype)

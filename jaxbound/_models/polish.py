@@ -5,7 +5,7 @@ reach the minimum from further off than a fit's do. Each takes one pass over the
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class Trial(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    trials: Array
     best: Trial
     gram: Array
     damping: Array
@@ -106,11 +106,11 @@ def polish(
         ]
         # A gain below one point's share of the sum is lost in the noise.
         is_promising = (best.sum_of_squares - predicted) * used > best.sum_of_squares
-        goes_on = is_promising & (state.count + 1 < MOST_TRIALS)
-        return _State(state.count + 1, best, gram, damping, proposal, goes_on)
+        goes_on = is_promising & (state.trials + 1 < MOST_TRIALS)
+        return _State(state.trials + 1, best, gram, damping, proposal, goes_on)
 
     start = _State(
-        count=jnp.int32(0),
+        trials=jnp.int32(0),
         best=Trial(values, jnp.zeros(count, dtype), jnp.asarray(jnp.inf, dtype)),
         gram=jnp.zeros((count + owners.size + 1,) * 2, dtype),
         damping=jnp.asarray(FIRST_DAMPING / AFTER_SUCCESS, dtype),
@@ -149,7 +149,7 @@ def _gram(
     return gram
 
 
-def _regress(gram: Array, count: int, penalty: Array) -> tuple[Array, Array]:
+def _regress(gram: Array, count: int, penalty: Any) -> tuple[Array, Array]:
     """The coefficients of the first `count` rows that best fit the last, and what they leave."""
     matrix, right = gram[:count, :count], gram[:count, -1]
     matrix += jnp.diag(jnp.where(diagonal(matrix) > 0, penalty, 1))

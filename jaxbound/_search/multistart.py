@@ -23,9 +23,10 @@ from jaxbound._core.varying import vary, varying_axes
 from jaxbound._fitting.curve_fit import curve_fit
 from jaxbound._fitting.data import convert_xdata
 from jaxbound._fitting.likelihood_fit import likelihood_fit
-from jaxbound._fitting.parameters import Parameters, check_ties
+from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.per_curve import marked_in
 from jaxbound._fitting.start import Start, needs_guess
+from jaxbound._fitting.ties import check_ties
 from jaxbound._linalg.halton import halton
 
 # Without two bounds, no start is further from x0 than this many of its magnitudes.
@@ -107,8 +108,8 @@ def multistart(
     """
     if solver not in (minimize, least_squares, curve_fit, likelihood_fit):
         raise ValueError(
-            "solver must be jb.minimize, jb.least_squares, jb.curve_fit or jb.likelihood_fit, but is "
-            f"{solver!r}"
+            "solver must be jb.minimize, jb.least_squares, jb.curve_fit or jb.likelihood_fit, "
+            f"but is {solver!r}"
         )
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer):
         raise TypeError(f"starts must be the number of starts, but is {starts!r}")
@@ -120,8 +121,8 @@ def multistart(
         raise TypeError(f"multistart takes the arguments of {solver.__name__}: {error}") from None
     name = "x0" if "x0" in given else "p0"
     if name == "x0":
-        limits = map(given.get, ("lower", "upper", "x_scale"))
-        variables = Variables.check(name, given[name], *limits, constraints=None)
+        limits = {key: given.get(key) for key in ("lower", "upper", "x_scale")}
+        variables = Variables.check(name, given[name], **limits, constraints=None)
     else:
         variables, given = _for_fit(given)
     layout, x0 = variables.layout, variables.x0
@@ -143,7 +144,8 @@ def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
     start = Start.read(p0, tied)
     if model is not None:
         xdata = convert_xdata(given["xdata"], working_dtype("p0", start.values))
-        start = Start.for_model(p0, model, xdata, tied).with_natural_limits(model, xdata)
+        start = Start.for_model(p0, model, xdata, tied)
+        start = start.with_natural_limits(model, xdata, given.get("loss") == "poisson", tied)
     limits = {name: given.get(name) for name in ("lower", "upper", "x_scale", "fixed")}
     parameters = Parameters.check(start, **limits, constraints=None, tied=tied, calls_host=False)
     whole = parameters.whole

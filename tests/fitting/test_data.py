@@ -13,12 +13,14 @@ from problems import DECAY_BOX, DECAY_START, DECAY_TIMES, decay, decay_counts
 import jaxbound as jb
 from jaxbound._api.arguments import convert_args
 from jaxbound._fitting.data import check_curves, convert_xdata
+from jaxbound._fitting.noise import Noise
 
 COUNTS = decay_counts()
 SIGMA = np.arange(1.0, 13.0)
 ALL = np.ones(12, bool)
 GAPS = np.isin(np.arange(12), [2, 7])
 TIMESTAMPS = 1.7e9 + 60 * DECAY_TIMES
+GAUSSIAN = Noise("linear", 1.0)
 SINGLE = np.dtype(np.float32)
 
 
@@ -106,7 +108,7 @@ def test_masked_arrays_are_honoured(masked, with_gaps):
 def test_one_masked_coordinate_masks_its_point(axis):
     xdata = np.ma.stack([DECAY_TIMES, hidden(DECAY_TIMES)], axis)
     assert_array_equal(
-        check_curves((12,), SINGLE, False, xdata, COUNTS, None, None, None).mask, ~GAPS
+        check_curves((12,), SINGLE, GAUSSIAN, xdata, COUNTS, None, None, None).mask, ~GAPS
     )
 
 
@@ -184,7 +186,7 @@ def test_ordinary_coordinates_do_not_warn(xdata):
 
 def test_only_the_points_in_use_decide_whether_ydata_is_spoiled():
     def check(ydata, mask):
-        return check_curves((12,), SINGLE, False, None, ydata, None, mask, None)
+        return check_curves((12,), SINGLE, GAUSSIAN, None, ydata, None, mask, None)
 
     with pytest.warns(UserWarning, match="ydata loses digits"):
         check(np.where(GAPS, 0, 1e9 + decay_counts(100)), ~GAPS)

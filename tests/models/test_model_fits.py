@@ -125,7 +125,7 @@ def test_a_start_follows_the_units_and_lies_within_the_bounds():
         start = start_for(model, across * EVEN, up * y)
         units = up, up / across, up, across, across, up, 1 / across
         np.testing.assert_allclose(np.array([*start.values()]) / units, plain, rtol=1e-6)
-        limits = model._limits(across * EVEN, float)
+        limits = model._limits(across * EVEN, float, False)
         assert all(limits[name][0] < value < limits[name][1] for name, value in start.items())
     for hopeless in (np.nan, np.inf, 0.0):
         assert np.isfinite([*start_for(model, EVEN, np.full(POINTS, hopeless)).values()]).all()

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxbound._scale.multistart import _placed, _rank
 from scipy.stats import qmc
 
 import jaxbound as jb
 from jaxbound._core.problem import Problem
 from jaxbound._linalg.halton import halton
-from jaxbound._scale.multistart import _placed, _rank
 
 
 def wells(x, tilt):

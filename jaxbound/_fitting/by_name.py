@@ -1,0 +1,54 @@
+"""Arguments that may pick parameters by name, whatever the structure of the start."""
+
+import re
+from collections.abc import KeysView
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbound._api.variables import has_named_entries, per_variable
+from jaxbound._core.layout import Layout
+from jaxbound._core.names import entries_by_name, require_known
+from jaxbound._core.options import as_array
+
+
+def by_position(argument: str, given: Any, positions: tuple[str, ...] | None) -> Any:
+    """A dict or a `Series` as a list, if the parameters are a sequence with names."""
+    if positions is None or not (isinstance(given, dict) or has_named_entries(given)):
+        return given
+    for name in dict(given):
+        require_known(argument, name, positions)
+    return [given.get(name) for name in positions]
+
+
+def fixed_mask(fixed: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
+    """Flat flags, from names or from booleans in the forms of a bound."""
+    names = [] if fixed is None else [fixed] if isinstance(fixed, str) else fixed
+    is_listed = isinstance(names, list | tuple | set | frozenset | KeysView)
+    if is_listed and all(isinstance(name, str) for name in names):
+        return _named_mask(names, layout, positions)
+    flags = by_position("fixed", dict(fixed) if has_named_entries(fixed) else fixed, positions)
+    for leaf in jax.tree.leaves(flags):
+        if isinstance(leaf, str) or as_array("fixed", leaf).dtype != bool:
+            raise TypeError(
+                f"fixed must be names, or True and False in the structure of p0, but holds "
+                f"{leaf!r}; the values to hold go in p0"
+            )
+    return per_variable("fixed", flags, layout, absent=0) != 0
+
+
+def _named_mask(names: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
+    """A name may be that of one number, of an array, or of a branch of the pytree."""
+    mask = np.zeros(layout.size, bool)
+    if not names:
+        return mask
+    places: dict[str, list[int]] = {}
+    numbered = layout.unflatten(np.arange(layout.size))
+    for entry, place in entries_by_name(numbered, 0, positions).items():
+        for end in [match.start() for match in re.finditer(r"[.\[]", entry)] + [len(entry)]:
+            places.setdefault(entry[:end], []).append(int(place))
+    for name in names:
+        require_known("fixed", name, places)
+        mask[places[name]] = True
+    return mask
