@@ -176,12 +176,17 @@ def _gauss_newton(columns: Array, terms: Terms) -> tuple[Array, Array]:
     if terms.curvature is None:
         return gram, factor_columns(*lax.stop_gradient((weighted, gram)))
     signed = dot(columns * terms.curvature[None], columns.T)
-    factor, is_definite = _factor_if_definite(*lax.stop_gradient((weighted, signed)))
+    factor, is_definite = _factor_if_definite(*lax.stop_gradient((columns, terms.weight, signed)))
     return jnp.where(is_definite, signed, gram), factor
 
 
 @jax.jit
-def _factor_if_definite(weighted: Array, signed: Array) -> tuple[Array, Array]:
+def _factor_if_definite(columns: Array, weight: Array, signed: Array) -> tuple[Array, Array]:
     factor = cholesky(signed)
     is_definite = is_accurate(factor, signed) & jnp.all(diagonal(signed) > 0)
-    return when(~is_definite, lambda _: orthogonalise(weighted), factor), is_definite
+
+    def safeguarded(_: Array) -> Array:
+        weighted = columns * weight[None]
+        return factor_columns(weighted, dot(weighted, weighted.T))
+
+    return when(~is_definite, safeguarded, factor), is_definite

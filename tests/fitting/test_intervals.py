@@ -69,7 +69,8 @@ def test_with_known_noise_and_a_bound_they_are_those_of_minos_and_cover_the_trut
 
 def test_curves_without_an_interval_leave_the_others_alone():
     ydata = MANY.copy()
-    ydata[1], ydata[3], ydata[4] = np.nan, in_numpy(TIMES, **TRUTH), np.cos(9 * TIMES) * NOISE
+    ydata[1], ydata[3] = np.nan, in_numpy(TIMES, **TRUTH)
+    ydata[4] = 2 * (TIMES == 0) - NOISE * (-1) ** np.arange(20)  # Over within one step, or nearly.
     fit = fit_many(ydata, where=np.arange(4000) != 2)
     chex.assert_trees_all_close(fit[0].interval, fit_many()[0].interval)
     assert np.isnan(jax.tree.leaves(fit[1:3].interval)).all()
