@@ -21,7 +21,6 @@ from jaxbound._linalg.triangular import (
     diagonal,
     factor_columns,
     is_accurate,
-    orthogonalise,
 )
 
 

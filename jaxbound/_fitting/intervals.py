@@ -28,6 +28,7 @@ from jaxbound._fitting.bracket import ACCURACY, Ending
 from jaxbound._fitting.holds import HeldFunction, HeldVariable, Hold
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.profile import Profile
+from jaxbound._implicit.root import as_root_of
 from jaxbound._linalg.covariance import Information
 from jaxbound._linalg.products import dot
 
@@ -167,7 +168,7 @@ def _ends(
         target = found["target"]
         if setup.box is None:  # An end moves with the inputs as a root of the profile does.
             excess = partial(_excess, setup, fit, objective, aim.hold, found)
-            target = lax.custom_root(excess, target, lambda _, root: root, _divide_by_slope)
+            target = as_root_of(excess, target)
         return each_problem(
             _end, fit.status, fit.rise, side, bounds, aim.hold.estimate, found, target
         )
@@ -229,11 +230,6 @@ def _excess(
     )
     value = solve(*held.assemble(lambda *asked: hold.adjusted(objective(*asked), target))).value
     return jnp.where(is_crossing, value - fit.value - fit.rise, target)
-
-
-def _divide_by_slope(linear: Callable[[Array], Array], right: Array) -> Array:
-    slope = linear(jnp.ones_like(right))
-    return right * jnp.where(slope == 0, 0, 1 / jnp.where(slope == 0, 1, slope))
 
 
 @jax.jit

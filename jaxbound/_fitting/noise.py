@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxbound._api.least_squares import check_loss
 from jaxbound._core.options import as_real, is_traced, library_for
+from jaxbound._core.records import when
 from jaxbound._engines.eager import each_problem
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.likelihoods import from_function, least_rician_cost, poisson, rician
@@ -72,8 +73,11 @@ class Noise:
         """That of one curve, and whether the curve can be fitted."""
         loss, shape, mask = self.loss, function.shape, curve.mask
         name = "linear" if callable(loss) else loss
-        observe = partial(_observe, shape, name)
-        data, valid = each_problem(observe, curve.ydata, curve.sigma, mask, curve.where, self.scale)
+        given = curve.ydata, curve.sigma, mask, curve.where, self.scale
+        data, valid = each_problem(partial(_observe, shape, name), *given)
+        if loss == "rician":
+            least = each_problem(_least_cost, data, valid, is_costly=True)
+            data = replace(data, least_cost=least)
         if curve.covariance is not None:
             used = library_for(mask).broadcast_to(mask is None or mask, shape)
             used = (used[..., 0] if is_complex else used).ravel()
@@ -113,10 +117,17 @@ def _observe(
 ) -> tuple[Observations, Any]:
     data = Observations.flatten(shape, loss == "poisson", ydata, sigma, mask)
     valid = data.are_valid(loss not in _NAMED) & (scale > 0)
-    if loss == "rician":
-        magnitudes = data.standardise(jnp.where(jnp.isfinite(data.values), data.values, 0))
-        data = replace(data, least_cost=jnp.sum(least_rician_cost(jnp.abs(magnitudes))))
     return data, valid if where is None else valid & jnp.all(where)
+
+
+@jax.jit
+def _least_cost(data: Observations, is_wanted: Array) -> Array:
+    def total(_: Array) -> Array:
+        # A bad curve must not put NaN in the gradient of a sigma that the batch shares.
+        magnitudes = data.standardise(jnp.where(jnp.isfinite(data.values), data.values, 0))
+        return jnp.sum(least_rician_cost(jnp.abs(magnitudes)))
+
+    return when(is_wanted, total, jnp.zeros_like(data.magnitude))
 
 
 @partial(jax.jit, static_argnums=0)
