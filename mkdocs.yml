@@ -27,8 +27,6 @@ nav:
   - index.md
   - Solving:
       - minimize.md
-      - fitting.md
-      - data.md
       - constraints.md
       - choosing.md
       - gradients.md
@@ -39,6 +37,14 @@ nav:
       - multistart.md
       - optax.md
       - plots.md
+  - Fitting:
+      - fitting.md
+      - images.md
+      - models.md
+      - noise.md
+      - uncertainty.md
+      - reports.md
+      - data.md
   - Scale:
       - batches.md
       - engines.md
@@ -50,6 +56,7 @@ nav:
   - Moving in:
       - migration/index.md
       - migration/scipy.md
+      - migration/lmfit.md
       - migration/imsl.md
       - migration/nag.md
   - Methods:

@@ -26,11 +26,14 @@ class Workload:
     noise: float | None
 
     def curves(self, count: int, seed: int = 0) -> np.ndarray:
+        return self.truth_and_curves(count, seed)[1]
+
+    def truth_and_curves(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(seed)
         truth = rng.uniform(*self.truth_range, (count, self.p0.size))
         clean = self.model(self.xdata, truth.T[..., None], np)
         noisy = rng.poisson(clean) if self.noise is None else rng.normal(clean, self.noise)
-        return noisy.astype(self.p0.dtype)
+        return truth, noisy.astype(self.p0.dtype)
 
     def fit(self, ydata: Any, **options: Any) -> jb.Fit:
         return jb.curve_fit(

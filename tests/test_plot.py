@@ -168,6 +168,12 @@ def test_maps_show_errors_and_widths(image):
         assert len(legend_of(size)) == 2
 
 
+def test_maps_of_some_parameters(image):
+    (size,) = plot.parameter_maps(image[1], only="size", axes=[Figure().subplots()])
+    assert size.get_title() == "size"
+    np.testing.assert_array_equal(size.images[0].get_array()[0], image[1].x["size"][0])
+
+
 def test_maps_leave_out_what_failed(image):
     rate, _ = plot.parameter_maps(image[1], axes=Figure().subplots(2))
     shown = rate.images[0].get_array()
@@ -195,6 +201,7 @@ def test_what_cannot_be_drawn_is_named(solved, image, volume):
         plot.fit(decay, TIMES, image[0][0, 0], image[1][0, 0], band=95)
     for result, options, advice in [
         (image[1], {"of": "interval"}, "intervals="),
+        (image[1], {"only": ["rat"]}, "nearest is 'rate'"),
         (image[1], {"slices": 0}, "three axes"),
         (volume, {"slices": [4]}, "along an axis of 4"),
         (volume, {"slice_axis": "t"}, "a dimension's name"),

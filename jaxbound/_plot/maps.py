@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxbound._core.host_arrays import on_host
-from jaxbound._core.names import entries_by_name
+from jaxbound._core.names import entries_by_name, require_known
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
 from jaxbound._plot.common import new_axes, verbatim
@@ -25,6 +25,7 @@ def parameter_maps(
     result: Result,
     *,
     of: str = "x",
+    only: str | Sequence[str] | None = None,
     slice_axis: int | str | None = None,
     slices: int | Sequence[int] | None = None,
     names: Sequence[str] | None = None,
@@ -36,6 +37,7 @@ def parameter_maps(
 
     Args:
         of: `"x"` for the values, `"stderr"` for the errors, `"interval"` for the intervals' widths.
+        only: The parameters to draw, by their names in a report; by default all.
         slice_axis: The axis of a volume to slice, by position or xarray name; by default the first.
         slices: The positions along it to draw; by default four, evenly spread.
         names: Titles, in place of the parameters' names.
@@ -44,6 +46,11 @@ def parameter_maps(
     cuts = Slices.of(result, slice_axis, slices)
     status, tree = on_host("parameter_maps", (result.status, _quantity(result, of)))
     maps = entries_by_name(tree, status.ndim, getattr(result, "_positions", None))
+    if only is not None:
+        chosen = [only] if isinstance(only, str) else only
+        for name in chosen:
+            require_known("only", name, maps)
+        maps = {name: maps[name] for name in chosen}
     status = cuts.cut(status)
     names = names or [_TITLES[of].format(verbatim(name)) for name in maps]
     panels = _panels(cuts, len(maps), axes)
