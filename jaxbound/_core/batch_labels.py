@@ -11,7 +11,7 @@ from jaxbound._core.options import is_traced
 
 @dataclass(frozen=True, eq=False)
 class BatchLabels:
-    """A static part of a `Fit`, so it is compared by value.
+    """They belong to a `Fit`, but not to its pytree.
 
     Attributes:
         coords: An `xarray.Coordinates` that has no dimension but `dims`.
@@ -20,16 +20,6 @@ class BatchLabels:
     dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
     coords: Any
-
-    def __hash__(self) -> int:
-        return hash((self.dims, self.shape))
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, BatchLabels)
-            and (self.dims, self.shape) == (other.dims, other.shape)
-            and self.coords.identical(other.coords)
-        )
 
     def indexed(self, items: tuple[Any, ...]) -> "BatchLabels | None":
         """The labels of `batch[items]`, or `None` if xarray cannot follow that index.

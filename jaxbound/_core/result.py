@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import jax
@@ -153,7 +153,6 @@ class Result:
         return []
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
     """The `Result` of `curve_fit` or `likelihood_fit`, with its uncertainties.
@@ -187,7 +186,7 @@ class Fit(Result):
     tied: Any = None
     # The model's names for the items of `x`, if that is a sequence.
     _positions: tuple[str, ...] | None = field(default=None, metadata={"static": True})
-    _labels: BatchLabels | None = field(default=None, metadata={"static": True})
+    _labels: BatchLabels | None = None
     # False if the cost is a likelihood of the user's, with a constant that we do not know.
     _is_deviance: bool = field(default=True, metadata={"static": True})
 
@@ -242,13 +241,8 @@ class Fit(Result):
 
     def __getitem__(self, index: Any) -> Self:
         """Part of a batch. The index applies to the batch axes alone, by NumPy's rules."""
-        items, labels = check_index(index, np.shape(self.status)), self._current_labels()
+        items, labels = check_index(index, np.shape(self.status)), self._labels
         return replace(super().__getitem__(items), _labels=labels and labels.indexed(items))
-
-    def _current_labels(self) -> BatchLabels | None:
-        """`vmap` and `jax.tree.map` change the batch, but leave the labels as they were."""
-        is_current = self._labels is not None and self._labels.shape == np.shape(self.status)
-        return self._labels if is_current else None
 
     def _repr_html_(self) -> str | None:
         if not (_is_concrete(self.status) and is_at_hand(reported_part(self))):
@@ -268,6 +262,15 @@ class Fit(Result):
         shape = np.shape(self.residual)[np.ndim(self.status) :]
         points = " × ".join(map(str, shape)) + " points" if shape else "1 point"
         return [f"{fits} of {points}"]
+
+
+# `vmap` and `jax.tree.map` may change the batch in any way, so they lose its labels.
+jax.tree_util.register_dataclass(
+    Fit,
+    [one.name for one in fields(Fit) if not one.metadata and one.name != "_labels"],
+    [one.name for one in fields(Fit) if one.metadata],
+    drop_fields=["_labels"],
+)
 
 
 def _kind_of_conflict(rows: Any, bounds: Any) -> str:

@@ -24,7 +24,7 @@ _UNLISTED: dict[str, Any] = dict.fromkeys(
 
 def to_dataframe(fit: "Fit") -> Any:
     pandas = _imported("pandas", "to_dataframe")
-    fit = on_host("to_dataframe", replace(fit, **_UNLISTED))
+    fit = _listed_part("to_dataframe", fit)
     batch, contents = fit.status.shape, _Contents(fit, entries_by_name)
     columns = {name: values for name, _, values in contents.variables()}
     if contents.coords is None:
@@ -45,7 +45,7 @@ def to_dataframe(fit: "Fit") -> Any:
 
 def to_xarray(fit: "Fit") -> Any:
     xarray = _imported("xarray", "to_xarray")
-    fit = on_host("to_xarray", replace(fit, **_UNLISTED), keep_lazy=True)
+    fit = _listed_part("to_xarray", fit, keep_lazy=True)
     contents, rank = _Contents(fit, by_name), fit.status.ndim
     listed = list(contents.variables())
     own_dims: dict[str | None, list[str]] = {
@@ -63,6 +63,11 @@ def to_xarray(fit: "Fit") -> Any:
     return xarray.Dataset(variables, contents.coords, {"method": fit.method})
 
 
+def _listed_part(purpose: str, fit: "Fit", keep_lazy: bool = False) -> "Fit":
+    listed = on_host(purpose, replace(fit, **_UNLISTED), keep_lazy=keep_lazy)
+    return replace(listed, _labels=fit._labels)
+
+
 class _Contents:
     """Deals out names: to the parameters first, then to the user's labels, then to the rest."""
 
@@ -75,7 +80,7 @@ class _Contents:
             raise ValueError(f"two parameters have the same name, among {list(self.parameters)}")
         self._taken: set[Hashable] = set(self.parameters)
         self.coords: Any = None
-        labels = fit._current_labels()
+        labels = fit._labels
         if labels is None:
             self.dims: list[Hashable] = [self.claim(f"dim_{axis}") for axis in range(rank)]
             return

@@ -53,6 +53,14 @@ def forget(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: _forget.bind(leaf) if varying_axes(leaf) else leaf, tree)
 
 
+def untyped(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A call that is never differentiated, of a function that knows nothing of these types."""
+    if not is_inside_shard_map():
+        return function(*arguments)
+    results = jax.jit(lambda *given: function(*forget(given)))(*arguments)
+    return jax.tree.map(lambda result: vary(result, varying_axes(arguments)), results)
+
+
 def run_jaxpr(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 

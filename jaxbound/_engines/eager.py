@@ -10,12 +10,14 @@ from functools import lru_cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, mlir
 
 from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._core.options import is_traced
 from jaxbound._core.program import trace
+from jaxbound._core.records import when
 from jaxbound._engines.batch import Batch, fold_vmaps
 from jaxbound._engines.mapping import by_vmap, map_jaxpr
 from jaxbound._engines.per_device import mesh_of, unbatched
@@ -25,14 +27,36 @@ _each = Primitive("jaxbound_each_problem")
 _each.multiple_results = True
 
 
-def each_problem(function: Callable[..., Any], *arguments: Any, is_costly: bool = False) -> Any:
-    """`function(*arguments)`. If it is mapped outside `jit`, that is done by a kernel.
+def each_problem(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. If it is mapped outside `jit`, that is done by a kernel."""
+    return _bind(function, arguments, False) if _may_be_mapped(arguments) else function(*arguments)
 
-    One that `is_costly` gets its kernel under `jit` too, where XLA would take every branch.
+
+def each_wanted_problem(is_wanted: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The same for costly work, which may give ones unless it `is_wanted`. `None` wants all.
+
+    It gets its kernel under `jit` too, because XLA would take every branch.
     """
+
+    def if_wanted(is_wanted: Any, arguments: tuple[Any, ...]) -> Any:
+        if is_wanted is None:
+            return function(*arguments)
+        program, constants = trace(function, *arguments)
+        ones = jax.tree.map(lambda like: jnp.ones(like.shape, like.dtype), program.output)
+        return when(jnp.all(is_wanted), lambda _: program(constants, *arguments), ones)
+
+    both = is_wanted, arguments
+    return _bind(if_wanted, both, True) if _may_be_mapped(both) else function(*arguments)
+
+
+def _may_be_mapped(arguments: Any) -> bool:
+    """On one device."""
     leaves = jax.tree.leaves(arguments)
-    if not is_traced(leaves) or not mesh_of(list(map(jax.typeof, leaves))).empty:
-        return function(*arguments)
+    return is_traced(leaves) and mesh_of(list(map(jax.typeof, leaves))).empty
+
+
+def _bind(function: Callable[..., Any], arguments: tuple[Any, ...], is_costly: bool) -> Any:
+    leaves = jax.tree.leaves(arguments)
     program, constants = trace(function, *arguments)
     program, literals = hoist_literals(program)
     jaxpr, operands = program.jaxpr, [*literals, *constants, *leaves]

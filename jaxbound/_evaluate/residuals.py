@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.records import record, when
 from jaxbound._core.request import Request
+from jaxbound._core.varying import vary, varying_axes
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.likelihoods import Likelihood
 from jaxbound._evaluate.losses import LOSSES, Terms
@@ -181,7 +182,7 @@ def _gauss_newton(columns: Array, terms: Terms) -> tuple[Array, Array]:
 
 @jax.jit
 def _factor_if_definite(columns: Array, weight: Array, signed: Array) -> tuple[Array, Array]:
-    factor = cholesky(signed)
+    factor = cholesky(vary(signed, varying_axes(weight)))
     is_definite = is_accurate(factor, signed) & jnp.all(diagonal(signed) > 0)
 
     def safeguarded(_: Array) -> Array:

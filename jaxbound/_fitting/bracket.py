@@ -115,14 +115,15 @@ class Bracket:
         newton, boldest = position + step, line.origin + self.growth * distance
 
         is_sound = (inside < newton) & (newton < outside) & (2 * abs(step) <= abs(self.last_step))
-        is_narrow = outside - inside <= self._resolution(line)
+        resolution = self._resolution(line)
+        is_narrow = outside - inside <= resolution
         is_doubted = (self.doubts >= _DOUBTS) | (is_narrow & (self.doubts > 0))
         middle, is_blind = self._middle(line)
         following = first_of(
             (~is_bracketed, jnp.minimum(jnp.minimum(newton, boldest), line.limit)),
             (is_sound, newton),
             (is_doubted, outside),
-            otherwise=middle,
+            otherwise=jnp.clip(middle, inside + resolution / 2, outside - resolution / 2),
         )
         is_blind = jnp.where(is_bracketed, is_blind & ~is_sound & ~is_doubted, newton > boldest)
 

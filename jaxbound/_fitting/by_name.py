@@ -17,6 +17,12 @@ def by_position(argument: str, given: Any, positions: tuple[str, ...] | None) ->
     """A dict or a `Series` as a list, if the parameters are a sequence with names."""
     if positions is None or not (isinstance(given, dict) or has_named_entries(given)):
         return given
+    if (
+        has_named_entries(given)
+        and len(given) == len(positions)
+        and given.index.intersection(positions).empty
+    ):
+        return given.to_numpy()  # Its labels are of another kind.
     for name in dict(given):
         require_known(argument, name, positions)
     return [given.get(name) for name in positions]

@@ -13,8 +13,8 @@ from jaxbound._fitting.curve_model import CurveModel
 from jaxbound._fitting.curves import CurveFitter
 from jaxbound._fitting.estimator import Options
 from jaxbound._fitting.inputs import Inputs
-from jaxbound._fitting.intervals import Level
 from jaxbound._fitting.labelled import fit_labelled, is_labelled
+from jaxbound._fitting.level import Level
 from jaxbound._fitting.ties import check_ties
 
 

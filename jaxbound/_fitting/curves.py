@@ -18,7 +18,7 @@ from jaxbound._fitting.data import Curves, check_curves, convert_xdata, read_yda
 from jaxbound._fitting.estimator import Estimator
 from jaxbound._fitting.guess import Curve
 from jaxbound._fitting.inputs import OF_MODEL, Inputs
-from jaxbound._fitting.intervals import Level
+from jaxbound._fitting.level import Level
 from jaxbound._fitting.noise import Noise
 from jaxbound._fitting.per_curve import PerCurve, is_marked, map_batch, marked_in
 from jaxbound._fitting.present import Statistics
@@ -65,7 +65,7 @@ class CurveFitter:
             objective, valid = noise.objective(estimator.function, inputs, curves.is_complex)
             return estimator.fit(objective, statistics, self.level, warm_start, valid, inputs.where)
 
-        warm_start = _marked_if_batched(self.warm_start, curves.batch)
+        warm_start = marked_if_batched(self.warm_start, curves.batch)
         return map_batch(fit_one, curves.batch, (inputs, warm_start))
 
     def _check(self, inputs: Inputs, batch_ndim: int | None) -> _Checked:
@@ -143,7 +143,7 @@ def _marked(array: Any, batch_ndim: int, rank: int) -> Any:
     return PerCurve(array[(None,) * missing] if missing else array)
 
 
-def _marked_if_batched(warm_start: Any, batch: tuple[int, ...]) -> Any:
+def marked_if_batched(warm_start: Any, batch: tuple[int, ...]) -> Any:
     shape = np.shape(warm_start.status) if isinstance(warm_start, Result) and batch else ()
     if shape not in ((), batch):
         raise ValueError(f"warm_start has batch shape {shape}, but the data have {batch}")

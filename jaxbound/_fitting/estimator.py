@@ -7,12 +7,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxbound._api.setup import Callback, Setup
 from jaxbound._api.tracing import Objective
 from jaxbound._api.variables import Variables
 from jaxbound._core.evaluation import Needs
-from jaxbound._core.options import library_for
+from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
@@ -20,7 +21,8 @@ from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, is_difference
 from jaxbound._fitting.convention import adapt
-from jaxbound._fitting.intervals import Level, find_intervals
+from jaxbound._fitting.intervals import find_intervals
+from jaxbound._fitting.level import Level
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.present import Statistics, present_fit, with_held_parameters
 from jaxbound._fitting.signature import Spread
@@ -140,8 +142,16 @@ class Estimator:
 
 
 def _count_varied(variables: Variables) -> Any:
-    """The variables that have room to move, less one for each equality."""
+    """The variables that have room to move, less one for each independent equality."""
     rows = variables.rows
     xp = library_for(variables.lower, variables.upper, rows)
-    count = xp.sum(variables.lower < variables.upper, dtype=np.int32)
-    return count if rows is None else count - xp.sum(rows.lower == rows.upper, dtype=np.int32)
+    has_room = xp.less(variables.lower, variables.upper)
+    count = xp.sum(has_room, dtype=np.int32)
+    if rows is None:
+        return count
+    matrix = lax.stop_gradient(rows.matrix) if is_traced(rows.matrix) else rows.matrix
+    matrix = xp.where(xp.equal(rows.lower, rows.upper)[:, None] & has_room[None], matrix, 0)
+    for axis in (0, 1):  # The rank must not depend on units.
+        sizes = xp.max(xp.abs(matrix), axis=axis, keepdims=True)
+        matrix = matrix / xp.where(sizes > 0, sizes, 1)
+    return count - xp.linalg.matrix_rank(matrix).astype(np.int32)

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxbound._core.layout import is_vector
 from jaxbound._core.options import as_real, is_traced
-from jaxbound._core.records import when
-from jaxbound._engines.eager import each_problem
+from jaxbound._core.varying import untyped
+from jaxbound._engines.eager import each_wanted_problem
 from jaxbound._fitting.inputs import Inputs
 from jaxbound._fitting.ready_model import ReadyModel
 
@@ -43,11 +43,10 @@ def guess_by_model(model: ReadyModel, given: dict[str, Any], xdata: Any, curve: 
         if value.ndim:
             raise ValueError(f"p0[{name!r}] must be one number, but has shape {value.shape}")
 
-    def guess(ydata: Array, used: Array) -> Any:
-        return model._guess(points, ydata, used, known)
+    def guess(ydata: Array, used: Array, xdata: Any, given: dict[str, Array]) -> Any:
+        return untyped(model._guess, xdata, ydata, used, given)
 
-    points, known = _constant((xdata, given))
-    return _guessed(guess, _constant(curve)) | given
+    return _guessed(guess, *_constant((curve, xdata, given))) | given
 
 
 def guess_by_user(
@@ -67,24 +66,19 @@ def guess_by_user(
     return _constant(_guessed(guess, _constant(curve))) if is_constant else _guessed(guess, curve)
 
 
-def _guessed(guess: Callable[[Array, Array], Any], curve: Curve) -> Any:
-    """A curve that is not chosen costs nothing."""
+def _guessed(guess: Callable[..., Any], curve: Curve, *others: Any) -> Any:
+    def start(ydata: Array, used: Array, *others: Any) -> Any:
+        used = jnp.isfinite(ydata) & jnp.broadcast_to(used, ydata.shape)
+        return guess(jnp.where(used, ydata, 0), used, *others)
 
-    def start(curve: Curve) -> Any:
-        used = jnp.isfinite(curve.ydata) & jnp.broadcast_to(curve.used, curve.ydata.shape)
-        run = partial(guess, jnp.where(used, curve.ydata, 0), used)
-        if curve.is_chosen is None:
-            return run()
-        blank = jax.tree.map(lambda one: jnp.ones(one.shape, one.dtype), jax.eval_shape(run))
-        return when(jnp.all(curve.is_chosen), lambda _: run(), blank)
-
-    return each_problem(start, curve, is_costly=True)
+    return each_wanted_problem(curve.is_chosen, start, curve.ydata, curve.used, *others)
 
 
 def _constant(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+@jax.jit
 def _filled(values: Array, used: Array) -> Array:
     """Each point that is not used takes the value of the last one that is, or else of the first."""
 

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from jaxbound._core.result import Fit
 from jaxbound._core.warning import warn
 from jaxbound._fitting.curves import CurveFitter
 from jaxbound._fitting.inputs import OF_MODEL, OF_POINTS, Inputs
-from jaxbound._fitting.lazy import fit_lazily
+from jaxbound._fitting.lazy import count_batch_axes, fit_lazily
 from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in
 from jaxbound._scale.labels import in_order_of
 
@@ -31,13 +32,8 @@ def fit_labelled(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) ->
     ydata = inputs.ydata
     if _has_names(ydata, inputs.xdata):
         curve = _curve_dims(ydata, inputs.xdata, batch_ndim)
-        if curve:
-            if batch_ndim not in (None, ydata.ndim - len(curve)):
-                raise ValueError(
-                    f"batch_ndim is {batch_ndim}, but the curve runs along {curve} of {ydata.dims}"
-                )
-            ydata, batch_ndim = ydata.transpose(..., *curve), ydata.ndim - len(curve)
-        inputs = _lined_up(inputs, ydata, batch_ndim)
+        ydata = ydata.transpose(..., *curve)
+        inputs, batch_ndim = _with_batch_axes(fitter, inputs, ydata, curve, batch_ndim)
     inputs = inputs._replace(ydata=ydata.data if ydata.chunks else ydata.to_numpy())
     fit = (partial(fit_lazily, fitter) if ydata.chunks else fitter)(inputs, batch_ndim)
     shape = np.shape(fit.status)
@@ -63,17 +59,67 @@ def _labelled_in(tree: Any) -> list[Any]:
 
 def _curve_dims(ydata: Any, xdata: Any, batch_ndim: int | None) -> Dims:
     """In the order of `ydata`. Empty if `xdata` does not tell."""
-    shared = _labelled_in(xdata)
-    dims = {dim for leaf in shared for dim in leaf.dims}
-    whole = [one for one in _labelled_in(marked_in(xdata)) if set(one.dims) == set(ydata.dims)]
-    if whole and not shared:
-        dims = set(whole[0].dims[-1 if batch_ndim is None else batch_ndim :])
+    dims = {dim for leaf in _labelled_in(xdata) for dim in leaf.dims}
     if dims and dims.isdisjoint(ydata.dims) and ydata.ndim > 1:
         warn(
             f"xdata has none of ydata's dimensions {ydata.dims}, so the curve is taken to run "
             "along the last. If that is meant, rename xdata's dimension or pass its .data"
         )
+    for own in [] if dims or batch_ndim is not None else _labelled_in(marked_in(xdata)):
+        if set(own.dims) == set(ydata.dims) and own.dims[-1] != ydata.dims[-1]:
+            warn(
+                f"with per_curve, the curve runs along ydata's last dimension, {ydata.dims[-1]!r}, "
+                f"but xdata's last is {own.dims[-1]!r}. Transpose both so that the curve's is last"
+            )
     return tuple(dim for dim in ydata.dims if dim in dims)
+
+
+def _with_batch_axes(
+    fitter: CurveFitter, inputs: Inputs, ydata: Any, curve: Dims, batch_ndim: int | None
+) -> tuple[Inputs, int | None]:
+    """The inputs lined up, and the number of batch axes, of which a model may take some more."""
+    most = ydata.ndim - len(curve)
+    if batch_ndim is not None and batch_ndim > most:
+        raise ValueError(
+            f"batch_ndim is {batch_ndim}, but the curve runs along {curve} of {ydata.dims}"
+        )
+    if batch_ndim is None and (marked_in(inputs) or (curve and fitter.model.options.is_black_box)):
+        batch_ndim = most if curve else most - 1
+    if fitter.model.options.is_black_box:
+        return _lined_up(inputs, ydata, batch_ndim), batch_ndim
+    coordinates = _labelled_in(inputs.xdata)
+    is_grid = any(0 < len(set(one.dims) & set(curve)) < len(curve) for one in coordinates)
+    if batch_ndim is None or is_grid:
+        with warnings.catch_warnings(action="ignore"):  # The fit itself will give them.
+            trial = _lined_up(inputs, ydata, batch_ndim)._replace(ydata=ydata.data)
+            counted = count_batch_axes(fitter, trial, batch_ndim)
+        is_taken = counted is not None and counted <= most
+        batch_ndim = counted if is_taken else most if batch_ndim is None and curve else batch_ndim
+        if is_grid and is_taken:
+            _question_order(coordinates, curve)
+        elif is_grid:
+            inputs = inputs._replace(xdata=_on_grid(inputs.xdata, ydata, curve))
+    return _lined_up(inputs, ydata, batch_ndim), batch_ndim
+
+
+def _on_grid(xdata: Any, ydata: Any, curve: Dims) -> Any:
+    """Each coordinate at every point, for a model that does not broadcast them itself."""
+
+    def spread(leaf: Any) -> Any:
+        if not is_labelled(leaf) or set(leaf.dims).isdisjoint(curve):
+            return leaf
+        return leaf.expand_dims({dim: ydata.sizes[dim] for dim in curve if dim not in leaf.dims})
+
+    return jax.tree.map(spread, xdata, is_leaf=is_marked)
+
+
+def _question_order(coordinates: list[Any], curve: Dims) -> None:
+    own = tuple(dict.fromkeys(dim for one in coordinates for dim in one.dims if dim in curve))
+    if own != curve:
+        warn(
+            f"the model's output is taken to have ydata's dimensions {curve}, but xdata gives them "
+            f"as {own}. Put the two in one order, or write the model for xarray.broadcast(*xdata)"
+        )
 
 
 def _lined_up(inputs: Inputs, ydata: Any, batch_ndim: int | None) -> Inputs:

@@ -11,7 +11,7 @@ from jaxbound._core.method import Method
 from jaxbound._core.result import Fit, Result
 from jaxbound._evaluate.scalar import ScalarObjective
 from jaxbound._fitting.estimator import Estimator, Options
-from jaxbound._fitting.intervals import Level
+from jaxbound._fitting.level import Level
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.per_curve import marked_in
 from jaxbound._fitting.present import Statistics

@@ -14,8 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxbound._api.least_squares import check_loss
 from jaxbound._core.options import as_real, is_traced, library_for
-from jaxbound._core.records import when
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem, each_wanted_problem
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.likelihoods import from_function, least_rician_cost, poisson, rician
 from jaxbound._evaluate.losses import LOSSES
@@ -76,8 +75,7 @@ class Noise:
         given = curve.ydata, curve.sigma, mask, curve.where, self.scale
         data, valid = each_problem(partial(_observe, shape, name), *given)
         if loss == "rician":
-            least = each_problem(_least_cost, data, valid, is_costly=True)
-            data = replace(data, least_cost=least)
+            data = replace(data, least_cost=each_wanted_problem(valid, _least_cost, data))
         if curve.covariance is not None:
             used = library_for(mask).broadcast_to(mask is None or mask, shape)
             used = (used[..., 0] if is_complex else used).ravel()
@@ -101,8 +99,7 @@ def _check_covariance(covariance: Any, used: Any) -> Any:
     if is_traced((matrix, used)):
         return matrix
     block = matrix[used][:, used]
-    sizes = np.sqrt(np.abs(np.diagonal(block)))
-    if not np.all(np.abs(block - block.T) <= 1e-4 * np.outer(sizes, sizes)):
+    if not _is_symmetric(block):
         raise ValueError("covariance must be finite and symmetric")
     try:
         np.linalg.cholesky(block)
@@ -121,13 +118,10 @@ def _observe(
 
 
 @jax.jit
-def _least_cost(data: Observations, is_wanted: Array) -> Array:
-    def total(_: Array) -> Array:
-        # A bad curve must not put NaN in the gradient of a sigma that the batch shares.
-        magnitudes = data.standardise(jnp.where(jnp.isfinite(data.values), data.values, 0))
-        return jnp.sum(least_rician_cost(jnp.abs(magnitudes)))
-
-    return when(is_wanted, total, jnp.zeros_like(data.magnitude))
+def _least_cost(data: Observations) -> Array:
+    # A bad curve must not put NaN in the gradient of a sigma that the batch shares.
+    magnitudes = data.standardise(jnp.where(jnp.isfinite(data.values), data.values, 0))
+    return jnp.sum(least_rician_cost(jnp.abs(magnitudes)))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -135,11 +129,21 @@ def _whiten(is_complex: bool, covariance: Array, used: Array) -> tuple[Array, Ar
     """The inverse of the Cholesky factor over the points in use, and the most that it magnifies."""
     identity = jnp.eye(len(covariance), dtype=covariance.dtype)
     covariance = jnp.where(used[:, None] & used[None], covariance, identity)
-    whitening = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True)
+    # A bad matrix must not put NaN in the gradient of what the batch shares.
+    trial = jax.lax.stop_gradient(covariance)
+    is_valid = _is_symmetric(trial) & jnp.all(jnp.diagonal(jnp.linalg.cholesky(trial)) > 0)
+    factor = jnp.linalg.cholesky(jnp.where(is_valid, covariance, identity))
+    whitening = solve_triangular(factor, identity, lower=True)
     gain = jnp.max(jnp.where(used, jnp.sum(jnp.abs(whitening), axis=1), 0))
     if is_complex:
         whitening = jnp.kron(whitening, jnp.eye(2, dtype=whitening.dtype))
-    return whitening, jax.lax.stop_gradient(gain)
+    return whitening, jax.lax.stop_gradient(jnp.where(is_valid, gain, jnp.nan))
+
+
+def _is_symmetric(matrix: Any) -> Any:
+    """To the digits that a covariance is usually stored with."""
+    sizes = abs(matrix.diagonal()) ** 0.5
+    return (abs(matrix - matrix.T) <= 1e-4 * sizes[:, None] * sizes[None]).all()
 
 
 def _require_two_arguments(loss: Callable[..., Any]) -> None:

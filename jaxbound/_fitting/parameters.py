@@ -55,7 +55,8 @@ class Parameters:
         if fixed is None and not start.fixed and not tied:
             return Parameters(whole, positions, None, ties, None)
         is_tied = ties.mask
-        is_fixed = fixed_mask(fixed, layout, positions) | fixed_mask(start.fixed, layout, positions)
+        own = [name for name in start.fixed if not (isinstance(fixed, dict) and name in fixed)]
+        is_fixed = fixed_mask(fixed, layout, positions) | fixed_mask(own, layout, positions)
         require(layout, "fixed", is_fixed, lambda flags: ~(flags & is_tied), "must not be tied too")
         # The host could not read a traced start, and a solve needs at least one variable.
         stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)

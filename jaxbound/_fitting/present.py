@@ -86,8 +86,7 @@ def _criteria(value: Array, points: Array | None, varied: Any, is_absolute: bool
     if not is_absolute:  # Of the Gaussian likelihood at the best size of noise.
         is_positive = value > 0
         variance = jnp.where(is_positive, deviance, 1) / jnp.maximum(count, 1)
-        otherwise = jnp.where(value == 0, -jnp.inf, jnp.nan)
-        deviance = jnp.where(is_positive, count * jnp.log(variance), otherwise)
+        deviance = jnp.where(is_positive, count * jnp.log(variance), value - jnp.inf)
     varied = jnp.asarray(varied, value.dtype)
     return {"aic": deviance + 2 * varied, "bic": deviance + jnp.log(count) * varied}
 

@@ -6,7 +6,7 @@ Being a state machine like any other, the whole search runs in one lane of a ker
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,7 @@ from jaxbound._core.method import Details, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import Status, is_running, status_of
-from jaxbound._fitting.bracket import ACCURACY, Bracket, Height, Line
+from jaxbound._fitting.bracket import ACCURACY, Bracket, Ending, Height, Line
 from jaxbound._fitting.holds import Hold
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import NOISE_MARGIN
@@ -25,6 +25,23 @@ from jaxbound._methods.stopping import NOISE_MARGIN
 _PATIENCE, _PATIENCE_EACH = 16, 4
 # A start goes at most this share of the way to a bound, where models are often singular.
 _BOLDEST = 0.9
+
+
+class Launch(NamedTuple):
+    """How a search begins.
+
+    Attributes:
+        step: That of `Line`, as is `size`.
+        tangent: How the variables are expected to move with the quantity.
+        begins: The quantity at the start.
+        is_trial: Whether to give up if the first round is outside.
+    """
+
+    step: Array
+    size: Array
+    tangent: Array
+    begins: Array
+    is_trial: Array
 
 
 @record
@@ -64,14 +81,12 @@ class ProfileState:
 
 @record
 class Profile(Method[Any]):
-    """It starts from the fit's solution.
+    """It starts from a point inside the confidence region.
 
     Attributes:
         side: −1 for the lower end, and 1 for the upper.
         least: The cost of the fit.
         rise: How much higher it is at the end.
-        step: That of `Line`, as is `size`.
-        tangent: How the variables are expected to move with the quantity.
     """
 
     name: ClassVar[str] = "profile"
@@ -81,9 +96,7 @@ class Profile(Method[Any]):
     least: Array
     rise: Array
     hold: Hold
-    step: Array
-    size: Array
-    tangent: Array
+    launch: Launch
 
     @property
     def needs(self) -> Needs:  # type: ignore[override]
@@ -97,7 +110,7 @@ class Profile(Method[Any]):
         return self.inner.default_max_evals(size)
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> ProfileState:
-        anchor = Anchor(blank.x, self._line.origin, self.side * self.tangent)
+        anchor = Anchor(blank.x, self.side * self.launch.begins, self.side * self.launch.tangent)
         return self._begin(
             problem, Bracket.start(self._line), anchor, self.hold.estimate, blank, warm
         )
@@ -152,7 +165,7 @@ class Profile(Method[Any]):
     @property
     def _line(self) -> Line:
         limit = jnp.where(self.side > 0, self.hold.upper, -self.hold.lower)
-        return Line(self.side * self.hold.estimate, limit, self.step, self.size)
+        return Line(self.side * self.hold.estimate, limit, self.launch.step, self.launch.size)
 
     def _held(self, problem: Problem, bracket: Bracket) -> Problem:
         return self.hold.restricted(problem, self.side * bracket.position)
@@ -173,7 +186,12 @@ class Profile(Method[Any]):
         inner = self.inner.start(
             held, replace(like, x=held.clip(anchor.point + move), value=unknown), warm
         )
-        status = status_of((bracket.has_ended, Status.STOPPED))
+        gives_up = (
+            self.launch.is_trial
+            & (bracket.outside < jnp.inf)
+            & (bracket.inside == self._line.origin)
+        )
+        status = status_of((bracket.has_ended | gives_up, Status.STOPPED))
         return ProfileState(inner, bracket, anchor, jnp.int32(0), unknown, end, status)
 
     def _next_round(self, problem: Problem, state: ProfileState) -> ProfileState:
@@ -196,7 +214,8 @@ class Profile(Method[Any]):
         end = self.hold.reached(best, moving, rest, self.side * bracket.position)
 
         # Outside, the variables may have run off to where no later round would find its way back.
-        follows, moved = (height.rise <= 1) | bracket.has_ended, position - anchor.position
+        follows = (height.rise <= 1) | (bracket.ending == int(Ending.CROSSING))
+        moved = position - anchor.position
         # A short secant would be mostly the rounds' own error.
         has_secant = follows & (abs(moved) > (position - self._line.origin) / 10)
         secant = jnp.where(moving, (best.x - anchor.point) / moved, 0)
@@ -209,7 +228,7 @@ class Profile(Method[Any]):
             problem, bracket, anchor, end, best, self.inner.details(held, state.inner)
         )
         return (
-            when(~bracket.has_ended, partial(self.settle, problem), state)
+            when(is_running(state.status), partial(self.settle, problem), state)
             if self.settles
             else state
         )

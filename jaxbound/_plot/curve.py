@@ -122,7 +122,7 @@ def _errors(model: Any, curve: Callable[[Any], Any], result: Fit) -> tuple[Any, 
 
 
 def _title(result: Fit) -> str:
-    labels = result._current_labels() if isinstance(result, Fit) else None
+    labels = result._labels if isinstance(result, Fit) else None
     coords = {} if labels is None else labels.coords
     # A stacked dimension's tuple would repeat its levels.
     names = [name for name in coords if not isinstance(coords[name].item(), tuple)]

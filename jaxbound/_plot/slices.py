@@ -129,7 +129,7 @@ def _dimensions(result: Result) -> list[_Dimension]:
             "a map needs a batch with one or two axes, or a volume with three, none of them empty, "
             f"but its shape is {shape}; pick part of a larger one by its index, as in result[0]"
         )
-    labels = result._current_labels() if isinstance(result, Fit) else None
+    labels = result._labels if isinstance(result, Fit) else None
     if labels is None:
         names = [f"axis {axis}" if len(shape) == 3 else None for axis in range(len(shape))]
         return [_Dimension(name, size, None) for name, size in zip(names, shape, strict=True)]

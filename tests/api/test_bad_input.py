@@ -33,7 +33,8 @@ TREE = {"rates": np.ones(3), "size": 1.0}
         ({"upper": -np.inf}, ValueError, r"upper\[0\] must be a number or inf"),
         ({"lower": [0, 0, 0]}, ValueError, r"lower has shape \(3,\)"),
         ({"lower": [[0], [0]]}, ValueError, r"lower has shape \(2, 1\)"),
-        ({"x0": TREE, "lower": {"rates": 0}}, ValueError, "lower must .* follow the structure"),
+        ({"x0": TREE, "lower": [0, 0]}, ValueError, "lower must .* follow the structure"),
+        ({"x0": TREE, "lower": {"rate": 0}}, ValueError, "lower names 'rate'.* nearest is 'rates'"),
         (
             {"x0": TREE, "lower": 0, "upper": {"rates": [1, 1, -1], "size": 1}},
             ValueError,

@@ -133,7 +133,7 @@ def test_labels_that_cannot_follow_are_dropped(index):
     assert not numbered()[index].to_xarray().coords
 
 
-def test_labels_of_another_shape_are_never_shown():
-    stacked = jax.tree.map(lambda leaf: np.stack([leaf[::-1]] * 2), numbered())
-    assert not stacked.to_xarray().coords
-    assert not stacked[0].to_xarray().coords
+def test_fits_with_other_labels_can_be_joined_and_then_have_none():
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts), numbered()[1:], numbered()[:1])
+    assert joined.status.shape == SHAPE
+    assert not joined.to_xarray().coords

@@ -67,5 +67,5 @@ def test_a_wrong_function_is_named(loss, error, message):
 
 
 def test_curve_fit_does_not_take_scipys_form():
-    with pytest.raises(ValueError, match="loss must be one of"):
+    with pytest.raises(TypeError, match="use least_squares"):
         jb.curve_fit(jnp.multiply, POINTS, POINTS, 1.0, loss=power(0.5))

@@ -149,20 +149,21 @@ def advance(bracket, line, rise, slope):
         (lambda x: x / 9 if x < 2 else INF, 2.0, Ending.BOUND, None),
         (lambda x: x / 9 if x < 2 else INF, 5.0, Ending.EDGE, 2),
         (lambda x: x / 9 + (x > 2), INF, Ending.EDGE, 2),
+        (lambda x: INF if x > 0 else 0, INF, Ending.EDGE, 0),
     ],
 )
 def test_the_search_along_a_profile(profile, limit, ending, end, step):
-    line = Line(*jnp.array([0, limit, step, 1]))
+    line = Line(*jnp.array([1, 1 + limit, step, 1]))
     bracket = Bracket.start(line)
     for _ in range(60):
-        x = np.float64(bracket.position)
+        x = np.float64(bracket.position) - 1
         with np.errstate(all="ignore"):
             rise, slope = profile(x), (profile(x) - profile(x * (1 - 1e-8))) / (1e-8 * x)
         bracket = advance(bracket, line, np.float64(rise), np.float64(slope))
         if bracket.has_ended:
             break
     assert bracket.ending == ending
-    assert end is None or abs(bracket.position / end - 1) < 3e-4
+    assert end is None or abs(bracket.position - 1 - end) <= 3e-4 * end
 
 
 def test_propagated_errors_are_lmfits_for_each_fit_of_a_batch():

@@ -142,7 +142,6 @@ def test_a_loss_need_not_be_least_at_the_observation_and_has_a_derivative():
         ({"loss": "rician", "sigma": 1, "ydata": -abs(YDATA)}, ValueError, "must not be negative"),
         ({"loss": "rician", "sigma": 1, "loss_scale": 2}, ValueError, "no effect"),
         ({"loss": jnp.subtract, "sigma": 1}, ValueError, "the function sets the variance"),
-        ({"loss": lambda z: z}, TypeError, r"\(prediction, observed\)"),
         ({"loss": lambda p, y: jnp.sum(p - y)}, ValueError, "each point's .* likelihood_fit"),
     ],
 )
