@@ -87,14 +87,15 @@ def per_variable(name: str, given: Any, layout: Layout, absent: float) -> Any:
     def parts(name: str, given: Any, shapes: Any) -> list[Any]:
         if isinstance(shapes, jax.ShapeDtypeStruct):
             return [_broadcast_leaf(name, given, shapes, absent)]
-        given = dict(given) if has_named_entries(given) else given
+        children, node = jax.tree.flatten_with_path(shapes, is_leaf=lambda part: part is not shapes)
+        keys = [key_of(path[0]) for path, _ in children]
+        if has_named_entries(given) and given.index.isin(keys).any():
+            given = dict(given)
         if given is None or jax.tree_util.all_leaves([given]):
             return [_broadcast_leaf(name, given, leaf, absent) for leaf in jax.tree.leaves(shapes)]
-        children, node = jax.tree.flatten_with_path(shapes, is_leaf=lambda part: part is not shapes)
         if type(shapes) in (list, tuple) and type(given) in (list, tuple):
             given = type(shapes)(given)
         elif isinstance(given, dict) and type(shapes) not in (list, tuple):
-            keys = [key_of(path[0]) for path, _ in children]
             for key in given:
                 require_known(name, key, keys)
             given = jax.tree.unflatten(node, [given.get(key) for key in keys])

@@ -10,7 +10,8 @@ import numpy as np
 
 def key_of(entry: Any) -> Any:
     """The key, attribute or position that one step of a pytree's path stands for."""
-    return next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
+    fields = (getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
+    return next(fields, entry)
 
 
 def leaf_names(tree: Any, positions: Sequence[str] | None = None) -> list[str]:

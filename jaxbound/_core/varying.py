@@ -54,7 +54,12 @@ def forget(tree: Any) -> Any:
 
 
 def untyped(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A call that is never differentiated, of a function that knows nothing of these types."""
+    """A call that is never differentiated, of a function that knows nothing of meshes.
+
+    Each argument must be whole on a device, but for the axes of a `vmap`.
+    """
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        return jax.sharding.auto_axes(function, out_sharding=jax.P())(*arguments)
     if not is_inside_shard_map():
         return function(*arguments)
     results = jax.jit(lambda *given: function(*forget(given)))(*arguments)

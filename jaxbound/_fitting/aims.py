@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbound._core.method import Details
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_of, select
+from jaxbound._core.records import first_of, first_true, select
 from jaxbound._core.status import Status
 from jaxbound._fitting.bracket import Ending
 from jaxbound._fitting.holds import HeldFunction, HeldVariable, Hold
@@ -86,17 +86,18 @@ def second_aim(functions: Functions | None, aim: Aim, found: Details, explored: 
     has_room = (explored["ending"] == int(Ending.BOUND)) & has_moved
     is_eligible = (reaches > _CLEARLY * distances[:, None]) | has_room[None]
     reaches = jnp.where(is_eligible, reaches, -jnp.inf)
-    best, reach = jnp.argmax(reaches, axis=1), jnp.max(reaches, axis=1)
+    reach = jnp.max(reaches, axis=1)
+    is_best = jax.vmap(first_true)(reaches == reach[:, None])
     launch = aim.launch._replace(
         step=jnp.maximum(reach, _CLEARLY * distances),
-        begins=jnp.take_along_axis(values, best[:, None], axis=1)[:, 0],
+        begins=jnp.sum(jnp.where(is_best, values, 0), axis=1),
         is_trial=reach < _CLEARLY * distances,
     )
     is_open = (found["ending"] == int(Ending.CROSSING)) | (found["ending"] == int(Ending.EDGE))
     return Aim(
         aim.hold,
         launch,
-        points[best],
+        jnp.sum(jnp.where(is_best[..., None], points[None], 0), axis=1),
         aim.is_needed & is_open & jnp.any(is_eligible, axis=1) & (launch.step > 0),
     )
 

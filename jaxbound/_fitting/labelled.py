@@ -32,7 +32,8 @@ def fit_labelled(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) ->
     ydata = inputs.ydata
     if _has_names(ydata, inputs.xdata):
         curve = _curve_dims(ydata, inputs.xdata, batch_ndim)
-        ydata = ydata.transpose(..., *curve)
+        if not _takes_as_it_stands(fitter, inputs, curve, batch_ndim):
+            ydata = ydata.transpose(..., *curve)
         inputs, batch_ndim = _with_batch_axes(fitter, inputs, ydata, curve, batch_ndim)
     inputs = inputs._replace(ydata=ydata.data if ydata.chunks else ydata.to_numpy())
     fit = (partial(fit_lazily, fitter) if ydata.chunks else fitter)(inputs, batch_ndim)
@@ -74,6 +75,28 @@ def _curve_dims(ydata: Any, xdata: Any, batch_ndim: int | None) -> Dims:
     return tuple(dim for dim in ydata.dims if dim in dims)
 
 
+def _takes_as_it_stands(
+    fitter: CurveFitter, inputs: Inputs, curve: Dims, batch_ndim: int | None
+) -> bool:
+    """Whether the model's output has the dimensions that follow the curve's, such as channels."""
+    dims = inputs.ydata.dims
+    if (
+        not curve
+        or dims[-len(curve) :] == curve
+        or marked_in(inputs)
+        or fitter.model.options.is_black_box
+    ):
+        return False
+    counted = _counted(fitter, inputs, inputs.ydata, batch_ndim)
+    return counted is not None and counted <= dims.index(curve[0])
+
+
+def _counted(fitter: CurveFitter, inputs: Inputs, ydata: Any, batch_ndim: int | None) -> int | None:
+    with warnings.catch_warnings(action="ignore"):  # The fit itself will give them.
+        trial = _lined_up(inputs, ydata, batch_ndim)._replace(ydata=ydata.data)
+        return count_batch_axes(fitter, trial, batch_ndim)
+
+
 def _with_batch_axes(
     fitter: CurveFitter, inputs: Inputs, ydata: Any, curve: Dims, batch_ndim: int | None
 ) -> tuple[Inputs, int | None]:
@@ -90,9 +113,7 @@ def _with_batch_axes(
     coordinates = _labelled_in(inputs.xdata)
     is_grid = any(0 < len(set(one.dims) & set(curve)) < len(curve) for one in coordinates)
     if batch_ndim is None or is_grid:
-        with warnings.catch_warnings(action="ignore"):  # The fit itself will give them.
-            trial = _lined_up(inputs, ydata, batch_ndim)._replace(ydata=ydata.data)
-            counted = count_batch_axes(fitter, trial, batch_ndim)
+        counted = _counted(fitter, inputs, ydata, batch_ndim)
         is_taken = counted is not None and counted <= most
         batch_ndim = counted if is_taken else most if batch_ndim is None and curve else batch_ndim
         if is_grid and is_taken:

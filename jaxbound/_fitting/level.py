@@ -10,6 +10,7 @@ from jax import Array
 from scipy.special import ndtri, stdtrit
 
 from jaxbound._core.options import as_real, is_traced
+from jaxbound._core.varying import untyped
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 
@@ -50,6 +51,9 @@ class Level:
 @jax.jit
 def _rise_by_f(squares: Array, value: Array, points: Array, varied: Array) -> Array:
     dof = jnp.maximum(points - varied, 1)
-    count, tabulated = dof.astype(value.dtype), squares[jnp.minimum(dof, _TABULATED) - 1]
+    count, tabulated = (
+        dof.astype(value.dtype),
+        untyped(jnp.take, squares, jnp.minimum(dof, _TABULATED) - 1),
+    )
     square = squares[-1] + (tabulated - squares[-1]) * jnp.minimum(_TABULATED / count, 1)
     return jnp.where(points > varied, value * (square / count), jnp.inf)

@@ -14,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxbound as jb
+from jaxbound.models import constant, exponential_decay
 
 pytestmark = pytest.mark.cpu
 
@@ -183,3 +184,29 @@ def test_two_processes_share_a_batch(tmp_path):
             text = str(saved["text"])
             is_one_kernel = "custom-call" in text and " while(" not in text
             assert is_one_kernel or not collectives_in_loops(text)
+
+
+@pytest.mark.parametrize("kind", ["explicit", "shard_map"])
+def test_a_sharded_image_with_a_guess_a_likelihood_and_intervals(kind):
+    def fit(ydata):
+        def loss(mean, observed):
+            return (mean - observed) ** 2 / 2
+
+        options = {"where": ydata[:, 0] >= 0, "intervals": 0.95}
+        model = exponential_decay() + constant()
+        # It is enough to trace the guess, and a likelihood with branches of its own.
+        jb.curve_fit(model, np.arange(4.0), ydata, loss="rician", sigma=1, **options)
+        return jb.curve_fit(constant(), np.arange(4.0), ydata, loss=loss, **options).interval[1]
+
+    mesh, ydata = mesh_of(EXPLICIT, rows=4), np.arange(16.0).reshape(4, 4)
+    if kind == "shard_map":
+        fit = jax.shard_map(fit, in_specs=P("rows"), out_specs=P("rows"))
+    with jax.set_mesh(mesh):
+        high = jax.jit(fit)(jax.device_put(ydata, P("rows")))
+    np.testing.assert_allclose(high["offset"], ydata.mean(axis=1) + 1.959964 / 2, rtol=1e-4)
+
+
+def test_a_plain_fit_needs_no_mesh_to_be_set():
+    ydata = jax.device_put(np.eye(4), NamedSharding(mesh_of(EXPLICIT, rows=4), P("rows")))
+    fit = jb.curve_fit(jnp.multiply, np.ones(4), ydata, 1.0)
+    np.testing.assert_allclose(fit.aic, 4 * np.log(0.75 / 4) + 2)

@@ -172,3 +172,42 @@ def test_labels_that_differ_bring_a_warning():
     other = SCAN.time.assign_coords(time=jnp.arange(20.0) + 9)
     with pytest.warns(UserWarning, match="labels of xdata along 'time' do not match"):
         jax.eval_shape(lambda: jb.curve_fit(decay, other, SCAN, START))
+
+
+def test_a_lazy_fit_takes_a_batch_as_its_warm_start():
+    cold = jb.curve_fit(decay, SCAN.time, SCAN, START)
+    warm = jb.curve_fit(decay, SCAN.time, SCAN.chunk(row=1), jb.per_curve(cold.x), warm_start=cold)
+    assert np.all(warm.nfev.compute() < cold.nfev)
+
+
+def plane(grid, along_row, along_column):
+    return along_row * grid[0] + along_column * grid[1]
+
+
+def outer_plane(grid, along_row, along_column):
+    return plane((grid[0][:, None], grid[1][None]), along_row, along_column)
+
+
+def test_coordinates_are_broadcast_unless_the_model_does_that():
+    u, v = (xr.DataArray(np.arange(3.0), dims=name) for name in "uv")
+    images = (2 * u + 5 * v) * xr.DataArray([1, 2], dims="frame")
+    for model, ydata in [(plane, images), (plane, images.T), (outer_plane, images)]:
+        assert_allclose(jb.curve_fit(model, (u, v), ydata, [1, 1]).x, [[2, 5], [4, 10]])
+    with pytest.warns(UserWarning, match=r"taken to have ydata's dimensions \('v', 'u'\)"):
+        jb.curve_fit(outer_plane, (u, v), images.T, [1, 1])
+
+
+@pytest.mark.parametrize("dims", [("row", "column", "time"), ("row", "time", "column")])
+def test_a_model_may_predict_several_channels(dims):
+    def model(t, p):
+        return jnp.stack([p * t] * 3, axis=dims.index("column") - 1)
+
+    fit = jax.eval_shape(lambda: jb.curve_fit(model, SCAN.time, SCAN.transpose(*dims), 1.0))
+    assert fit.status.shape == (2,)
+
+
+def test_marked_coordinates_in_another_order_bring_a_warning():
+    scan = SCAN.transpose(..., "time")
+    with pytest.warns(UserWarning, match="last dimension, 'time', but xdata's last is 'column'"):
+        fit = jb.curve_fit(decay, jb.per_curve(scan.time * xr.ones_like(scan)), scan, START)
+    assert_each_matches(fit, lambda i: by_lmfit(CUBE[i]))

@@ -84,7 +84,8 @@ def test_those_of_a_linear_model_and_its_ties_are_students():
 
     start = {"slope": 0.0, "intercept": 0.0, "unused": 7.0}
     tied = {"end": lambda p: 4 * p["slope"] + p["intercept"]}
-    fit = jb.curve_fit(line, TIMES, MANY[0], start, fixed="unused", tied=tied, intervals=0.9)
+    options = {"fixed": "unused", "tied": tied, "intervals": 0.9}
+    fit = jax.jit(lambda ydata: jb.curve_fit(line, TIMES, ydata, start, **options))(MANY[0])
     x, cov = np.polyfit(TIMES, MANY[0], 1, cov=True)
     for name, row in {"slope": [1, 0], "intercept": [0, 1], "end": [4, 1]}.items():
         expected = scipy.stats.t.interval(0.9, 18, row @ x, np.sqrt(row @ cov @ row))
@@ -104,6 +105,19 @@ def test_a_tie_to_a_parameter_on_its_bound_has_the_image_of_its_interval():
     high = np.sqrt(0.01 + 0.01 * scipy.stats.chi2.ppf(0.95, 1)) - 0.1
     assert_allclose(ends_of(fit, "share"), [0, high], rtol=1e-4)
     assert_allclose(ends_of(fit, "rest"), [1 - high, 1], rtol=1e-3)
+
+
+def test_an_end_lies_in_a_second_minimum_that_another_interval_reaches():
+    """`switch` has a well at each of its bounds. In the higher one, `size` reaches further."""
+
+    def cost(p):
+        size, switch = p
+        return (size - 3 * switch**8) ** 2 / 2 + 6 * switch * (1 - switch) + switch / 5
+
+    fit = jb.likelihood_fit(cost, [0.1, 0.1], lower=[-INF, 0], upper=[INF, 1], intervals=0.95)
+    rise = scipy.stats.chi2.ppf(0.95, 1)
+    assert_allclose(fit.x, [0, 0], atol=1e-6)
+    assert_allclose(fit.interval, [[-(rise**0.5), 0], [3 + (rise - 0.4) ** 0.5, 1]], rtol=1e-3)
 
 
 def test_a_black_box_has_them_too():

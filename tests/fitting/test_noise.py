@@ -49,12 +49,21 @@ def test_correlated_noise_with_a_masked_point_agrees_with_scipy(absolute_sigma):
 
 
 def test_each_curve_may_have_its_own_covariance_and_a_bad_one_its_own_status():
-    matrices = jb.per_curve(np.stack([COVARIANCE, -COVARIANCE]))
+    matrices = jb.per_curve(np.stack([COVARIANCE, -COVARIANCE, np.tril(COVARIANCE)]))
     with jb.engine("kernel"):
-        fit = jb.curve_fit(decay, TIMES, curves(2), START.astype("float32"), covariance=matrices)
-    assert_array_equal(fit.status, [jb.Status.CONVERGED, jb.Status.INVALID_INPUT])
+        fit = jb.curve_fit(decay, TIMES, curves(3), START.astype("float32"), covariance=matrices)
+    assert_array_equal(fit.status, [jb.Status.CONVERGED] + [jb.Status.INVALID_INPUT] * 2)
     x, _ = scipy.optimize.curve_fit(in_numpy, TIMES, YDATA, START, COVARIANCE, **TIGHT)
     assert_allclose(fit.x[0], x, atol=1e-3)
+
+
+def test_a_bad_covariance_spoils_no_gradient():
+    def error(scale):
+        matrices = jb.per_curve(scale**2 * np.stack([np.eye(4), np.zeros((4, 4))]))
+        options = {"covariance": matrices, "absolute_sigma": True}
+        return jb.curve_fit(jnp.multiply, np.ones(4), np.eye(4)[:2], 1.0, **options).stderr[0]
+
+    assert_allclose(jax.jit(jax.grad(error))(3.0), 0.5)
 
 
 @DTYPES
@@ -185,7 +194,7 @@ def test_the_error_of_a_likelihood_has_a_derivative():
 
 
 def test_errors_and_intervals_on_a_simplex_are_the_multinomial_ones():
-    """The Hessian is indefinite across the simplex. One share is fixed and one is empty."""
+    """The Hessian is indefinite across the simplex. One share is fixed twice, and one is empty."""
     counts, rest = np.array([10, 30, 20, 0, 7.0]), 0.9
 
     seen = counts > 0
@@ -193,7 +202,7 @@ def test_errors_and_intervals_on_a_simplex_are_the_multinomial_ones():
     def cost(shares):
         return -counts[seen] @ jnp.log(shares[seen]) - 500 * (shares.sum() - 1) ** 2
 
-    total = jb.LinearConstraint(np.ones(5), 1, 1)
+    total = jb.LinearConstraint([np.ones(5), np.eye(5)[4]], [1, 0.1], [1, 0.1])
     options = {"fixed": "x[4]", "lower": 0, "constraints": total, "intervals": 0.95}
     fit = jb.likelihood_fit(cost, np.full(5, 0.1), **options)
     shares = counts[:3] / 60

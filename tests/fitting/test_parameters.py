@@ -71,6 +71,12 @@ def test_a_sequence_goes_by_position_and_keeps_the_names(p0, model):
     assert list(found.to_dataframe())[:3] == list(START)
 
 
+def test_a_series_whose_labels_are_no_names_bounds_by_position():
+    upper = pd.Series([9, 0.5, 9], list("abc"))
+    assert fit([1, 1, 0.1], upper=upper).x[1] == 0.5
+    assert fit({"w": [1, 1, 0.1]}, lambda t, p: decay(t, *p["w"]), upper=upper).x["w"][1] == 0.5
+
+
 def test_star_arguments_take_a_sequence():
     assert_allclose(fit([1, 1, 0.1], lambda t, *p: decay(t, *p)).x, fit([1, 1, 0.1]).x)
 
@@ -122,6 +128,7 @@ def test_an_lmfit_start_brings_limits_and_vary():
     found = fit(params, lower=-1)
     chex.assert_trees_all_close(found.x, fit(START | {"rate": 0.5}, fixed="rate", lower=0.1).x)
     assert_matches(fit(params, lower={"base": -1}), by_lmfit(YDATA, rate=HALF))
+    assert fit(params, fixed={"rate": False}).x["rate"] > 0.6
     params["base"].set(expr="height / 30")
     with pytest.raises(ValueError, match=r"'height / 30'.*tied="):
         fit(params)
