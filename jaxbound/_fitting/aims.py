@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxbound._core.method import Details
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import first_of, first_true, select
+from jaxbound._core.records import first_of, select
 from jaxbound._core.status import Status
+from jaxbound._core.varying import untyped
 from jaxbound._fitting.bracket import Ending
 from jaxbound._fitting.holds import HeldFunction, HeldVariable, Hold
 from jaxbound._fitting.profile import Launch
@@ -78,36 +79,34 @@ def second_aim(functions: Functions | None, aim: Aim, found: Details, explored: 
     points, estimates = explored["point"], aim.hold.estimate
     values = points if functions is None else jax.vmap(functions)(points)
     values, sides = jnp.concatenate([values.T, values.T]), sides_of(values.shape[1], values.dtype)
-    reaches, distances = (
-        sides[:, None] * (values - estimates[:, None]),
-        sides * (found["end"] - estimates),
-    )
+    reaches = sides[:, None] * (values - estimates[:, None])
+    distances = sides * (found["end"] - estimates)
     has_moved = jnp.any(points != aim.start[:1], axis=1)
     has_room = (explored["ending"] == int(Ending.BOUND)) & has_moved
     is_eligible = (reaches > _CLEARLY * distances[:, None]) | has_room[None]
     reaches = jnp.where(is_eligible, reaches, -jnp.inf)
     reach = jnp.max(reaches, axis=1)
-    is_best = jax.vmap(first_true)(reaches == reach[:, None])
+    starts, begins = untyped(_best_of, reaches, points, values)
     launch = aim.launch._replace(
         step=jnp.maximum(reach, _CLEARLY * distances),
-        begins=jnp.sum(jnp.where(is_best, values, 0), axis=1),
+        begins=begins,
         is_trial=reach < _CLEARLY * distances,
     )
     is_open = (found["ending"] == int(Ending.CROSSING)) | (found["ending"] == int(Ending.EDGE))
-    return Aim(
-        aim.hold,
-        launch,
-        jnp.sum(jnp.where(is_best[..., None], points[None], 0), axis=1),
-        aim.is_needed & is_open & jnp.any(is_eligible, axis=1) & (launch.step > 0),
-    )
+    is_needed = aim.is_needed & is_open & jnp.any(is_eligible, axis=1) & (launch.step > 0)
+    return Aim(aim.hold, launch, starts, is_needed)
+
+
+def _best_of(reaches: Array, points: Array, values: Array) -> tuple[Array, Array]:
+    best = jnp.argmax(reaches, axis=1)
+    return points[best], jnp.take_along_axis(values, best[:, None], axis=1)[:, 0]
 
 
 def farther(first: Details, second: Details, is_needed: Array) -> Details:
     """Of two searches for each end, the one that went further."""
     sides = sides_of(len(is_needed) // 2, first["end"].dtype)
-    is_beyond = (second["ending"] == int(Ending.BOUND)) | (
-        sides * (second["end"] - first["end"]) > 0
-    )
+    is_beyond = sides * (second["end"] - first["end"]) > 0
+    is_beyond |= second["ending"] == int(Ending.BOUND)
     wins = is_needed & (second["ending"] != int(Ending.UNKNOWN)) & is_beyond
     return jax.vmap(select)(wins, second, first)
 

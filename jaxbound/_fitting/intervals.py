@@ -41,11 +41,9 @@ def find_intervals(
     parameters: Parameters, setup: Setup, objective: Objective, outcome: Outcome, rise: Any
 ) -> tuple[Any, Any]:
     """`(low, high)`, for the `outcome` of a fit. Its `details` start the method of `setup`."""
-    whole, problem, places = (
-        parameters.whole,
-        setup.task.problem,
-        np.flatnonzero(parameters.ties.mask),
-    )
+    whole = parameters.whole
+    problem = setup.task.problem
+    places = np.flatnonzero(parameters.ties.mask)
     found = outcome.x, outcome.value, outcome.grad, outcome.status, outcome.information
     fit = Solution(*found, rise, problem, setup.task.x0)
     quantities = partial(_Quantities, setup, objective, fit, outcome.details or None)

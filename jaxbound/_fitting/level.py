@@ -51,9 +51,7 @@ class Level:
 @jax.jit
 def _rise_by_f(squares: Array, value: Array, points: Array, varied: Array) -> Array:
     dof = jnp.maximum(points - varied, 1)
-    count, tabulated = (
-        dof.astype(value.dtype),
-        untyped(jnp.take, squares, jnp.minimum(dof, _TABULATED) - 1),
-    )
+    count = dof.astype(value.dtype)
+    tabulated = untyped(jnp.take, squares, jnp.minimum(dof, _TABULATED) - 1)
     square = squares[-1] + (tabulated - squares[-1]) * jnp.minimum(_TABULATED / count, 1)
     return jnp.where(points > varied, value * (square / count), jnp.inf)

@@ -47,21 +47,17 @@ def present_fit(
     if where is not None:  # A curve that is left out has ended at once, as invalid input does.
         status = status_of((jnp.all(where), outcome.status), otherwise=Status.SKIPPED)
         outcome = replace(outcome, status=status)
-    information, residual, points = (
-        outcome.information,
-        outcome.extras.residual,
-        outcome.extras.points,
-    )
+    information = outcome.information
+    residual = outcome.extras.residual
+    points = outcome.extras.points
     dof = None if points is None else jnp.maximum(points - information.rank, 0)
     matrix, known = information.inverse, information.determined
     if not statistics.is_absolute:
         assert dof is not None
         # An infinite or NaN factor would reach the gradient of what a batch shares.
         misfit = jnp.where(jnp.isfinite(outcome.value), 2 * outcome.value, 0)
-        matrix, known = (
-            matrix * (misfit / jnp.maximum(dof, 1).astype(layout.dtype)),
-            known & (dof > 0),
-        )
+        matrix = matrix * (misfit / jnp.maximum(dof, 1).astype(layout.dtype))
+        known = known & (dof > 0)
     is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value)
     uncertainty = Uncertainty(matrix, is_held, ~known)
     if statistics.is_complex:

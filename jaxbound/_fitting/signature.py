@@ -54,12 +54,9 @@ class Spread:
         try:
             if named is None:
                 return self.signature.bind(*params)
-            unnamed = [name for name in named if name in parameters]
-            unnamed = [
-                name for name in unnamed if parameters[name].kind is Parameter.POSITIONAL_ONLY
-            ]
-            leading = [named[name] for name in self.names if name in unnamed]
-            return self.signature.bind(*leading, **{k: named[k] for k in named if k not in unnamed})
+            rest = dict(named)
+            leading = [name for name, p in parameters.items() if p.kind is p.POSITIONAL_ONLY]
+            return self.signature.bind(*[rest.pop(k) for k in leading if k in named], **rest)
         except TypeError as error:
             raise TypeError(
                 f"p0 does not fit the model's parameters ({', '.join(self.names)}): {error}"
@@ -109,10 +106,20 @@ def prediction_function(model: Any, xdata: Any, params: Any) -> Callable[[Any, A
 
 
 def _arguments(model: Any) -> list[Parameter]:
-    try:
-        return list(inspect.signature(model).parameters.values())
-    except (TypeError, ValueError):  # A built-in function may have no signature.
-        return []
+    """A wrapper has those of what it wraps, as `jax.jit` does, unless it names its own."""
+
+    def of(function: Any, follow_wrapped: bool) -> list[Parameter]:
+        try:
+            signature = inspect.signature(function, follow_wrapped=follow_wrapped)
+        except (TypeError, ValueError):  # A built-in function may have none.
+            return []
+        return list(signature.parameters.values())
+
+    def names_its_own(function: Any) -> bool:
+        return sum(one.kind not in _VARIABLE for one in of(function, False)) > 1
+
+    function = inspect.unwrap(model, stop=names_its_own)
+    return of(function, not names_its_own(function))
 
 
 def _as_mapping(params: Any) -> Mapping[str, Any] | None:

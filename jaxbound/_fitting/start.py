@@ -113,10 +113,8 @@ class Start:
                 name, own, layout, absent
             )
 
-        (lower, least), (upper, most) = (
-            flat("lower", lower, 0, -np.inf),
-            flat("upper", upper, 1, np.inf),
-        )
+        lower, least = flat("lower", lower, 0, -np.inf)
+        upper, most = flat("upper", upper, 1, np.inf)
         xp = library_for(lower, upper, least, most)
         return (
             layout.unflatten(xp.where((least > lower) & (least <= upper), least, lower)),

@@ -40,16 +40,13 @@ class Ties:
             require_known("tied", name, numbers)
             require_callable(f"tied[{name!r}]", function)
         unordered = Ties(layout, positions, {numbers[name]: tied[name] for name in tied})
+        functions = unordered.functions
+        reads = {place: unordered._reads(place) for place in functions}
         try:
-            order = list(
-                TopologicalSorter(
-                    {k: unordered._reads(k) for k in unordered.functions}
-                ).static_order()
-            )
+            order = list(TopologicalSorter(reads).static_order())
         except CycleError as error:
             cycle = " reads ".join(repr(names[place]) for place in reversed(error.args[1]))
             raise ValueError(f"tied has a cycle: {cycle}") from None
-        functions = unordered.functions
         return Ties(layout, positions, {k: functions[k] for k in order if k in functions})
 
     @property

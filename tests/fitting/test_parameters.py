@@ -1,5 +1,6 @@
 """Named, fixed and tied parameters, against lmfit and closed forms."""
 
+import functools
 from collections import namedtuple
 
 import chex
@@ -44,6 +45,9 @@ def test_a_dict_goes_by_name():
         lambda t, *, height, rate, base: decay(t, height, rate, base),
         lambda t, height, /, base, **rest: decay(t, height, base=base, **rest),
         lambda t, p, unused=None: decay(t, **p),
+        functools.wraps(decay)(lambda t, p: decay(t, **p)),
+        functools.partial(jax.jit(decay)),
+        jax.jit(decay),
     ],
 )
 def test_other_signatures(model):
