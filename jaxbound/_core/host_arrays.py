@@ -22,13 +22,13 @@ def on_host(purpose: str, tree: T, *, keep_lazy: bool = False) -> T:
     if is_traced(tree):
         raise TypeError(f"{purpose} needs concrete values: call it outside jit, vmap and grad")
     leaves, structure = jax.tree.flatten(tree)
-    if not keep_lazy and any(map(_is_lazy, leaves)):
+    if not keep_lazy and any(map(is_lazy, leaves)):
         # One at a time, each leaf would have Dask solve the whole batch again.
         leaves = sys.modules["dask"].compute(*leaves)
     return jax.tree.unflatten(
-        structure, [leaf if _is_lazy(leaf) else np.asarray(leaf) for leaf in leaves]
+        structure, [leaf if is_lazy(leaf) else np.asarray(leaf) for leaf in leaves]
     )
 
 
-def _is_lazy(leaf: Any) -> bool:
+def is_lazy(leaf: Any) -> bool:
     return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(leaf)

@@ -56,7 +56,8 @@ MESSAGES = {
     Status.INVALID_INPUT: (
         "An input cannot be used. Look for a start that is not finite, a bound or constraint "
         "that is NaN, lower above upper, a scale, tolerance or limit out of range, a sigma that "
-        "is not positive, a negative count, or a mask that leaves no point."
+        "is not positive, a covariance that is not positive definite, a fixed value outside its "
+        "bounds, a negative count or magnitude, or a mask that leaves no point."
     ),
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
     Status.SKIPPED: "The curve was not fitted, since where= leaves it out.",

@@ -1,6 +1,5 @@
 """`solve_many`."""
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxbound._api.setup import require_callable
+from jaxbound._core.host_arrays import is_lazy
 from jaxbound._scale.chunks import RowProgram
 from jaxbound._scale.destination import Destination
 from jaxbound._scale.pieces import Piece
@@ -59,7 +59,7 @@ def solve_many(
         raise TypeError(f"resume must be True or False, but is {resume!r}")
     with _without_mesh():
         form, leaves, length = open_data(data)
-        if "dask" in sys.modules and any(map(sys.modules["dask"].is_dask_collection, leaves)):
+        if any(map(is_lazy, leaves)):
             from jaxbound._scale.lazy import solve_lazily
 
             _refuse_with_dask(devices, progress, out, resume)
