@@ -35,6 +35,12 @@ class Program:
                 pending.extend(jaxprs_in_params(equation.params))
                 yield equation
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether its derivatives call Python functions, which no fingerprint includes."""
+        prefixes = "custom_jvp", "custom_vjp", "jaxbound_solve"
+        return any(equation.primitive.name.startswith(prefixes) for equation in self.equations())
+
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[Any]]:
     """Trace `function` afresh. Returns the program and the constants to call it with."""

@@ -172,6 +172,7 @@ class Fit(Result):
         level: The confidence level of `interval`, or `None`.
         fixed: Which parameters were fixed, in the structure of `p0`; `None` without `fixed=`.
         tied: Likewise, which were tied.
+        shared: Likewise, which have one value for all curves.
     """
 
     residual: Any
@@ -189,6 +190,7 @@ class Fit(Result):
     _labels: BatchLabels | None = None
     # False if the cost is a likelihood of the user's, with a constant that we do not know.
     _is_deviance: bool = field(default=True, metadata={"static": True})
+    shared: Any = None
 
     @property
     def chi2(self) -> Array:

@@ -78,6 +78,9 @@ class Cause(IntEnum):
 # The keys of `Result.details` that hold the cause, and the variables that a plateau involves.
 STALL_CAUSE, NO_EFFECT = "stall_cause", "no_effect"
 
+# Those that hold the figures of a global fit as a whole.
+TOTAL_CHI2, TOTAL_DOF = "total_chi2", "total_dof"
+
 CAUSES = {
     Cause.ROUGHNESS: (
         "The slopes predict a lower value that no step finds, so the objective has a kink or noise "

@@ -109,15 +109,20 @@ class ResidualObjective:
             return self._without_derivatives(request)
         if not forms_jacobian(self.function, needs, request.stencil is not None):
             return self._without_jacobian(request)
+        return self.with_curvature(request, needs)[0]
+
+    def with_curvature(self, request: Request, needs: Needs) -> tuple[Evaluation, Array | None]:
+        """Also JᵀJ with the loss's own second derivatives, if it has them, definite or not."""
         output, columns, aux, spacing = self.function.with_jacobian(request)
         assert columns is not None
         terms, extras = self._compare(output, aux)
         columns = self._standardise(columns)
         (value, noise), grad, factor = self._total(terms, output), dot(columns, terms.slope), None
+        signed = None
         if needs is Needs.GAUSS_NEWTON:
-            gram, factor = _gauss_newton(columns, terms)
+            gram, factor, signed = _gauss_newton(columns, terms)
             extras = extras if self.data is None else extras._replace(gram=gram)
-        return Evaluation(request.x, value, grad, factor, noise, extras, spacing)
+        return Evaluation(request.x, value, grad, factor, noise, extras, spacing), signed
 
     def _without_derivatives(self, request: Request) -> Evaluation:
         found = self.function.value(request)
@@ -169,15 +174,15 @@ class ResidualObjective:
         return value if data.least_cost is None else value - data.least_cost, noise
 
 
-def _gauss_newton(columns: Array, terms: Terms) -> tuple[Array, Array]:
-    """The cost's Hessian without the function's own curvature, and its triangular factor."""
+def _gauss_newton(columns: Array, terms: Terms) -> tuple[Array, Array, Array | None]:
+    """The cost's Hessian without the function's curvature: safeguarded, factored, and signed."""
     weighted = columns if terms.weight is None else columns * terms.weight[None]
     gram = dot(weighted, weighted.T)
     if terms.curvature is None:
-        return gram, factor_columns(*lax.stop_gradient((weighted, gram)))
+        return gram, factor_columns(*lax.stop_gradient((weighted, gram))), None
     signed = dot(columns * terms.curvature[None], columns.T)
     factor, is_definite = _factor_if_definite(*lax.stop_gradient((columns, terms.weight, signed)))
-    return jnp.where(is_definite, signed, gram), factor
+    return jnp.where(is_definite, signed, gram), factor, signed
 
 
 @jax.jit

@@ -28,23 +28,27 @@ def by_position(argument: str, given: Any, positions: tuple[str, ...] | None) ->
     return [given.get(name) for name in positions]
 
 
-def fixed_mask(fixed: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
+def chosen_mask(
+    argument: str, given: Any, layout: Layout, positions: tuple[str, ...] | None
+) -> Any:
     """Flat flags, from names or from booleans in the forms of a bound."""
-    names = [] if fixed is None else [fixed] if isinstance(fixed, str) else fixed
+    names = [] if given is None else [given] if isinstance(given, str) else given
     is_listed = isinstance(names, list | tuple | set | frozenset | KeysView)
     if is_listed and all(isinstance(name, str) for name in names):
-        return _named_mask(names, layout, positions)
-    flags = by_position("fixed", dict(fixed) if has_named_entries(fixed) else fixed, positions)
+        return _named_mask(argument, names, layout, positions)
+    flags = by_position(argument, dict(given) if has_named_entries(given) else given, positions)
     for leaf in jax.tree.leaves(flags):
-        if isinstance(leaf, str) or as_array("fixed", leaf).dtype != bool:
+        if isinstance(leaf, str) or as_array(argument, leaf).dtype != bool:
             raise TypeError(
-                f"fixed must be names, or True and False in the structure of p0, but holds "
-                f"{leaf!r}; the values to hold go in p0"
+                f"{argument} must be names, or True and False in the structure of p0, but holds "
+                f"{leaf!r}; the values go in p0"
             )
-    return per_variable("fixed", flags, layout, absent=0) != 0
+    return per_variable(argument, flags, layout, absent=0) != 0
 
 
-def _named_mask(names: Any, layout: Layout, positions: tuple[str, ...] | None) -> Any:
+def _named_mask(
+    argument: str, names: Any, layout: Layout, positions: tuple[str, ...] | None
+) -> Any:
     """A name may be that of one number, of an array, or of a branch of the pytree."""
     mask = np.zeros(layout.size, bool)
     if not names:
@@ -55,6 +59,6 @@ def _named_mask(names: Any, layout: Layout, positions: tuple[str, ...] | None) -
         for end in [match.start() for match in re.finditer(r"[.\[]", entry)] + [len(entry)]:
             places.setdefault(entry[:end], []).append(int(place))
     for name in names:
-        require_known("fixed", name, places)
+        require_known(argument, name, places)
         mask[places[name]] = True
     return mask

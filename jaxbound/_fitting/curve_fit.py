@@ -15,6 +15,7 @@ from jaxbound._fitting.estimator import Options
 from jaxbound._fitting.inputs import Inputs
 from jaxbound._fitting.labelled import fit_labelled, is_labelled
 from jaxbound._fitting.level import Level
+from jaxbound._fitting.shared.division import refuse_with_shared
 from jaxbound._fitting.ties import check_ties
 
 
@@ -26,6 +27,7 @@ def curve_fit(
     *,
     fixed: Any = None,
     tied: Mapping[Any, Callable[[Any], Any]] | None = None,
+    shared: Any = None,
     intervals: float | None = None,
     sigma: Any = None,
     covariance: Any = None,
@@ -67,7 +69,10 @@ def curve_fit(
         fixed: The parameters to hold at `p0`: names, or booleans in the forms of `lower`.
         tied: `{name: function}` for parameters that follow from others. Each function takes all
             the parameters as one argument.
-        intervals: A confidence level such as 0.95, for profile-likelihood intervals.
+        shared: The parameters that have one value for all curves, in the forms of `fixed`. The
+            batch is then one global fit.
+        intervals: A confidence level such as 0.95, for profile-likelihood intervals. In a global
+            fit they cover the shared parameters.
         sigma: The standard deviation of each observation; it broadcasts against `ydata`.
         covariance: The covariance matrix of one curve's noise, in place of `sigma`.
         absolute_sigma: Whether `sigma` or `covariance` is in the data's units. If not, only its
@@ -99,9 +104,11 @@ def curve_fit(
         history=history,
     )
     are_counts = isinstance(loss, str) and loss == "poisson"
-    shared = CurveModel(model, check_ties(tied), constraints, has_aux, are_counts, options)
+    if shared is not None:
+        refuse_with_shared(shared, options, warm_start)
+    curve = CurveModel(model, check_ties(tied), constraints, has_aux, are_counts, options, shared)
     level = None if intervals is None else Level.check(intervals)
-    fitter = CurveFitter(shared, loss, loss_scale, absolute_sigma, level, warm_start)
+    fitter = CurveFitter(curve, loss, loss_scale, absolute_sigma, level, warm_start)
     inputs = Inputs(xdata, ydata, p0, lower, upper, x_scale, fixed, sigma, covariance, mask, where)
     if is_labelled(ydata):
         return fit_labelled(fitter, inputs, batch_ndim)

@@ -31,6 +31,7 @@ class CurveModel:
     has_aux: bool
     are_counts: bool
     options: Options
+    shared: Any
 
     def estimator(self, inputs: Inputs, shape: tuple[int, ...], curve: Curve | None) -> Estimator:
         """`curve` is what a guess goes by, and `shape` what a black box is likely to return."""
@@ -44,6 +45,7 @@ class CurveModel:
             fixed=inputs.fixed,
             tied=self.tied,
             calls_host=self.options.calls_host,
+            shared=self.shared,
         )
         estimator = Estimator.check(
             parameters,

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxbound._api.variables import working_dtype
 from jaxbound._core.result import Fit, Result
+from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.ambiguity import question_batch_axes
 from jaxbound._fitting.curve_model import CurveModel
 from jaxbound._fitting.data import Curves, check_curves, convert_xdata, read_ydata
@@ -22,6 +23,7 @@ from jaxbound._fitting.level import Level
 from jaxbound._fitting.noise import Noise
 from jaxbound._fitting.per_curve import PerCurve, is_marked, map_batch, marked_in
 from jaxbound._fitting.present import Statistics
+from jaxbound._fitting.shared.global_fit import GlobalFit
 from jaxbound._fitting.start import needs_guess
 
 
@@ -29,13 +31,13 @@ class _Checked(NamedTuple):
     """A call that is ready to be mapped over its batch.
 
     Attributes:
-        shared: The estimator, unless each curve has its own.
+        common: The estimator, unless each curve has its own.
     """
 
     inputs: Inputs
     curves: Curves
     noise: Noise
-    shared: Estimator | None
+    common: Estimator | None
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,23 @@ class CurveFitter:
     def __call__(self, inputs: Inputs, batch_ndim: int | None) -> Fit:
         given = inputs._replace(ydata=read_ydata(inputs.ydata))
         with self._suggesting_per_curve(given):
-            inputs, curves, noise, shared = self._check(given, batch_ndim)
-        if shared is not None and shared.setup.layout.size > math.prod(shared.function.shape):
+            inputs, curves, noise, common = self._check(given, batch_ndim)
+        if common is not None and common.setup.layout.size > math.prod(common.function.shape):
             self._question(given, "")
         is_absolute = bool(self.absolute_sigma or noise.likelihood)
         statistics = Statistics(is_absolute, not callable(self.loss), curves.is_complex)
 
+        def prepare(inputs: Inputs) -> tuple[Estimator, ResidualObjective, Any]:
+            with self._suggesting_per_curve(given):
+                estimator = common or self._own_estimator(inputs, curves.is_complex)
+            return estimator, *noise.objective(estimator.function, inputs, curves.is_complex)
+
+        if self.model.shared is not None and (whole := GlobalFit.of(prepare, curves.batch, inputs)):
+            return whole.fit(statistics, self.level)
+
         def fit_one(own: tuple[Inputs, Result | None]) -> Fit:
             inputs, warm_start = own
-            with self._suggesting_per_curve(given):
-                estimator = shared or self._own_estimator(inputs, curves.is_complex)
-            objective, valid = noise.objective(estimator.function, inputs, curves.is_complex)
+            estimator, objective, valid = prepare(inputs)
             return estimator.fit(objective, statistics, self.level, warm_start, valid, inputs.where)
 
         warm_start = marked_if_batched(self.warm_start, curves.batch)
@@ -77,13 +85,13 @@ class CurveFitter:
             inputs = inputs.with_marks_checked(ydata.shape, batch_ndim)
         dtype = working_dtype("p0", _precision_of(ydata) if is_guessed else inputs.p0)
         noise = Noise.check(self.loss, self.loss_scale, dtype, inputs.sigma, inputs.covariance)
-        xdata, shared = inputs.xdata, None
+        xdata, common = inputs.xdata, None
         inputs = inputs._replace(xdata=convert_xdata(xdata, dtype, batch_ndim))
 
         output = curve = ydata.shape[batch_ndim:] + (2,) * (ydata.dtype.kind == "c")
         if not (is_guessed or marked_in([getattr(inputs, name) for name in OF_MODEL])):
-            shared = self.model.estimator(inputs, curve, None)
-            output, inputs = shared.function.shape, inputs._replace(**dict.fromkeys(OF_MODEL))
+            common = self.model.estimator(inputs, curve, None)
+            output, inputs = common.function.shape, inputs._replace(**dict.fromkeys(OF_MODEL))
             if batch_ndim is not None:
                 _require_curve_shape(output, curve)
         elif batch_ndim is None:
@@ -98,7 +106,7 @@ class CurveFitter:
             name: _marked(getattr(curves, name), len(curves.batch), len(output))
             for name in ("ydata", "sigma", "mask", "where")
         }
-        return _Checked(inputs._replace(**arrays), curves, noise, shared)
+        return _Checked(inputs._replace(**arrays), curves, noise, common)
 
     def _own_estimator(self, inputs: Inputs, is_complex: bool) -> Estimator:
         shape = np.shape(inputs.ydata)

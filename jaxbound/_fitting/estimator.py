@@ -88,7 +88,7 @@ class Estimator:
             return with_held_parameters(parameters, each_problem(shown, where, varied, outcome))
 
         outcome = self._solve(setup, objective, present, valid_data)
-        varied = _count_varied(self.variables)
+        varied = count_varied(self.variables)
         fit = present(outcome, varied)
         if level is None:
             return fit
@@ -141,7 +141,7 @@ class Estimator:
         return replace(earlier, x=self.parameters.chosen(flat))
 
 
-def _count_varied(variables: Variables) -> Any:
+def count_varied(variables: Variables) -> Any:
     """The variables that have room to move, less one for each independent equality."""
     rows = variables.rows
     xp = library_for(variables.lower, variables.upper, rows)

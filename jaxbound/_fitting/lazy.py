@@ -10,12 +10,17 @@ from jaxbound._core.options import as_array
 from jaxbound._core.result import Fit
 from jaxbound._fitting.curves import CurveFitter, marked_if_batched
 from jaxbound._fitting.inputs import OF_POINTS, Inputs
-from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in
+from jaxbound._fitting.per_curve import PerCurve, is_marked, marked_in, unmarked
 from jaxbound._scale.solve_many import solve_many
 
 
 def fit_lazily(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> Fit:
     ydata = inputs.ydata
+    if fitter.model.shared is not None:
+        raise TypeError(
+            "with shared, every step reads all the curves, so the fit cannot be lazy; pass "
+            "ydata.compute(), or fit a sample that way and hold its shared values with fixed="
+        )
     if batch_ndim is None and not (marked_in(inputs) or fitter.model.options.is_black_box):
         batch_ndim = count_batch_axes(fitter, inputs, None)
     batch_ndim = max(ydata.ndim - 1, 0) if batch_ndim is None else batch_ndim
@@ -30,7 +35,7 @@ def fit_lazily(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> F
     fitter = replace(fitter, warm_start=None)
     rows = {}
     for place, node in enumerate(nodes):
-        array = node.value if is_marked(node) else node
+        array = unmarked(node)
         if is_marked(node) and (not batch_ndim or len(array) == len(ydata)):
             array = array if hasattr(array, "dask") else as_array("an input of a lazy fit", array)
             rows[place], nodes[place] = array if batch_ndim else array[None], None
@@ -42,9 +47,7 @@ def fit_lazily(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> F
     def fit_row(row: dict[int, Any]) -> Fit:
         own = [PerCurve(row[place]) if place in row else node for place, node in enumerate(nodes)]
         inputs, warm = jax.tree.unflatten(structure, own)
-        warm = jax.tree.map(
-            lambda one: one.value if is_marked(one) else one, warm, is_leaf=is_marked
-        )
+        warm = jax.tree.map(unmarked, warm, is_leaf=is_marked)
         fit = replace(fitter, warm_start=warm)
         return fit(inputs._replace(ydata=inputs.ydata.value), max(batch_ndim - 1, 0))
 
@@ -65,6 +68,7 @@ def count_batch_axes(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None
     bare = inputs._replace(**dict.fromkeys(["ydata", "covariance", "where", *OF_POINTS]))
     bare = jax.tree.map(stand_in, bare)
     plain = replace(fitter, loss="linear", loss_scale=1, level=None, warm_start=None)
+    plain = replace(plain, model=replace(fitter.model, shared=None))
     try:
         return jax.eval_shape(lambda y: plain(bare._replace(ydata=y), batch_ndim).status, like).ndim
     except Exception:  # The call itself will say why.

@@ -12,7 +12,7 @@ from jaxbound._api.variables import Variables, require
 from jaxbound._core.layout import Layout, join
 from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.problem import Rows
-from jaxbound._fitting.by_name import by_position, fixed_mask
+from jaxbound._fitting.by_name import by_position, chosen_mask
 from jaxbound._fitting.start import Start
 from jaxbound._fitting.ties import Ties
 
@@ -26,6 +26,7 @@ class Parameters:
         fixed: Which are fixed, or `None` if the call has no such thing.
         free: Which the solve has a variable for. A fixed one among these has equal bounds. `None`
             if nothing is fixed or tied.
+        shared: Which have one value for all curves, or `None` if none has.
     """
 
     whole: Variables
@@ -33,6 +34,7 @@ class Parameters:
     fixed: Any
     ties: Ties
     free: Any
+    shared: Any = None
 
     @staticmethod
     def check(
@@ -45,6 +47,7 @@ class Parameters:
         fixed: Any,
         tied: Mapping[Any, Any],
         calls_host: bool,
+        shared: Any = None,
     ) -> "Parameters":
         positions, given = start.positions, {"lower": lower, "upper": upper, "x_scale": x_scale}
         lower, upper, x_scale = (by_position(*item, positions) for item in given.items())
@@ -52,19 +55,22 @@ class Parameters:
         whole = Variables.check("p0", start.values, lower, upper, x_scale, constraints)
         layout = whole.layout
         ties = Ties.check(tied, layout, positions) if tied else Ties(layout, positions, {})
+        is_shared = None if shared is None else _shared_mask(shared, ties)
         if fixed is None and not start.fixed and not tied:
-            return Parameters(whole, positions, None, ties, None)
+            return Parameters(whole, positions, None, ties, None, is_shared)
         is_tied = ties.mask
         own = [name for name in start.fixed if not (isinstance(fixed, dict) and name in fixed)]
-        is_fixed = fixed_mask(fixed, layout, positions) | fixed_mask(own, layout, positions)
+        is_fixed, is_own = (chosen_mask("fixed", one, layout, positions) for one in (fixed, own))
+        is_fixed = is_fixed | is_own
         require(layout, "fixed", is_fixed, lambda flags: ~(flags & is_tied), "must not be tied too")
-        # The host could not read a traced start, and a solve needs at least one variable.
-        stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)
+        # The host could not read a traced start, and each solve needs at least one variable.
+        outer = slice(None) if is_shared is None else is_shared
+        stays = calls_host or is_traced(is_fixed) or np.all((is_fixed | is_tied)[outer])
         free = ~is_tied if stays else ~is_tied & ~is_fixed
         if not np.any(free):
             raise ValueError("every parameter is tied, so there is nothing to fit")
-        has_fixed = fixed is not None or start.fixed
-        parameters = Parameters(whole, positions, is_fixed if has_fixed else None, ties, free)
+        is_fixed = is_fixed if fixed is not None or start.fixed else None
+        parameters = Parameters(whole, positions, is_fixed, ties, free, is_shared)
         parameters._require_start_within_bounds()
         return parameters
 
@@ -181,3 +187,20 @@ class Parameters:
         is_held = self.ties.mask | is_fixed
         rule = "is fixed or tied, and must start within its bounds"
         require(whole.layout, "p0", values, lambda x: self._is_within_bounds(x) | ~is_held, rule)
+
+
+def _shared_mask(shared: Any, ties: Ties) -> Any:
+    """With the ties that read nothing else, or `None` if no parameter is shared."""
+    if is_traced(shared):
+        raise TypeError(
+            "shared decides the shape of the solve, so it cannot be traced; give names, or under "
+            "jit close over it"
+        )
+    flags = chosen_mask("shared", shared, ties.layout, ties.positions)
+    follows = ties.among(flags).mask
+    for place in np.flatnonzero(flags & ties.mask & ~follows)[:1]:
+        raise ValueError(
+            f"p0{ties.layout.entry(int(place))} is shared, but tied to a parameter that is not; "
+            "share all that its tie reads, or leave it out of shared"
+        )
+    return flags | follows if np.any(flags & ~ties.mask) else None

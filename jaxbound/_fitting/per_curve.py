@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxbound._core.layout import is_table
-from jaxbound._core.options import as_array
+from jaxbound._core.options import as_array, is_traced
+from jaxbound._core.program import jaxpr_of, trace, variables_among
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +39,10 @@ def per_curve(value: Any) -> PerCurve:
 
 def is_marked(node: Any) -> bool:
     return isinstance(node, PerCurve)
+
+
+def unmarked(node: Any) -> Any:
+    return node.value if is_marked(node) else node
 
 
 def marked_in(tree: Any) -> list[Any]:
@@ -72,16 +78,46 @@ def marking_arrays(name: str, tree: Any, batch: tuple[int, ...], may_be_masked: 
 
 def map_batch(function: Callable[[Any], Any], batch: tuple[int, ...], inputs: Any) -> Any:
     """`function(inputs)` for each curve. Every marked array has all the batch axes."""
-    nodes, structure = jax.tree.flatten(inputs, is_marked)
-    places = [place for place, node in enumerate(nodes) if is_marked(node)]
+    return _map_axes(lambda own: function(_filled(inputs, own)), batch, marked_in(inputs))
 
-    def one(arrays: list[Any]) -> Any:
-        own = dict(zip(places, arrays, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [own.get(*pair) for pair in enumerate(nodes)])
-        )
 
-    return _map_axes(one, batch, [nodes[place].value for place in places])
+def map_marked(function: Callable[[Any], Any], batch: tuple[int, ...], inputs: Any) -> Any:
+    """`map_batch`, but only results that depend on marked inputs get batch axes, and a mark."""
+    kept: dict[str, Any] = {}
+
+    def traced_results(own: list[Any]) -> list[Any]:
+        leaves, kept["structure"] = jax.tree.flatten(function(_filled(inputs, own)))
+        kept["leaves"] = [None if is_traced(leaf) else leaf for leaf in leaves]
+        return [leaf for leaf in leaves if is_traced(leaf)]
+
+    def own_results(own: list[Any]) -> list[Any]:
+        program, constants = trace(traced_results, own)
+        jaxpr = program.jaxpr
+        values = dict(zip(jaxpr.invars, constants, strict=False))
+        varying, steps = set(jaxpr.invars[len(constants) :]), ([], [])
+        for step in jaxpr.eqns:
+            varies = not varying.isdisjoint(variables_among(step.invars))
+            varying.update(step.outvars if varies else ())
+            steps[varies].append(step)
+        flags = [not varying.isdisjoint(variables_among([atom])) for atom in jaxpr.outvars]
+        common = [atom for atom, flag in zip(jaxpr.outvars, flags, strict=True) if not flag]
+        kept["common"] = jaxpr_of(jaxpr, steps[False], common), values, flags
+        return list(compress(program(constants, own), flags))
+
+    own = iter(_map_axes(own_results, batch, marked_in(inputs)))
+    jaxpr, values, flags = kept["common"]
+    common = iter(jax.core.eval_jaxpr(jaxpr, (), *(values[one] for one in jaxpr.invars)))
+    traced = (PerCurve(next(own)) if flag else next(common) for flag in flags)
+    leaves = [next(traced) if leaf is None else leaf for leaf in kept["leaves"]]
+    return jax.tree.unflatten(kept["structure"], leaves)
+
+
+def _filled(tree: Any, own: list[Any]) -> Any:
+    """With one curve's arrays in place of the marked ones."""
+    arrays = iter(own)
+    return jax.tree.map(
+        lambda one: next(arrays) if is_marked(one) else one, tree, is_leaf=is_marked
+    )
 
 
 def _map_axes(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.uncertainty import Uncertainty
+from jaxbound._linalg.covariance import Information
 
 # The details that messages read, with an entry for each parameter.
 _BY_PARAMETER = NO_EFFECT, "conflicting_bounds"
@@ -39,44 +40,67 @@ class Statistics:
     is_complex: bool = False
 
 
+class Misfit(NamedTuple):
+    """A cost, the points that it sums over, and how many parameters they determine."""
+
+    value: Array
+    points: Any
+    rank: Array
+
+    @property
+    def dof(self) -> Any:
+        return None if self.points is None else jnp.maximum(self.points - self.rank, 0)
+
+    def uncertainty(
+        self, information: Information, is_held: Array, is_absolute: bool
+    ) -> Uncertainty:
+        matrix, known = information.inverse, information.determined
+        if not is_absolute:
+            # An infinite or NaN factor would reach the gradient of what a batch shares.
+            squares = jnp.where(jnp.isfinite(self.value), 2 * self.value, 0)
+            matrix = matrix * (squares / jnp.maximum(self.dof, 1).astype(matrix.dtype))
+            known = known & (self.dof > 0)
+        return Uncertainty(matrix, is_held, ~known)
+
+
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def present_fit(
-    layout: Layout, method: str, statistics: Statistics, where: Any, varied: Any, outcome: Outcome
+    layout: Layout,
+    method: str,
+    statistics: Statistics,
+    where: Any,
+    varied: Any,
+    outcome: Outcome,
+    pooled: Misfit | None = None,
 ) -> Fit:
-    """A fit of the solve's variables, of which so many are `varied`."""
+    """A fit of the solve's variables, of which so many are `varied`.
+
+    If the curve is part of a global fit, the noise and the criteria are those of the `pooled` one.
+    """
     if where is not None:  # A curve that is left out has ended at once, as invalid input does.
         status = status_of((jnp.all(where), outcome.status), otherwise=Status.SKIPPED)
         outcome = replace(outcome, status=status)
-    information = outcome.information
     residual = outcome.extras.residual
-    points = outcome.extras.points
-    dof = None if points is None else jnp.maximum(points - information.rank, 0)
-    matrix, known = information.inverse, information.determined
-    if not statistics.is_absolute:
-        assert dof is not None
-        # An infinite or NaN factor would reach the gradient of what a batch shares.
-        misfit = jnp.where(jnp.isfinite(outcome.value), 2 * outcome.value, 0)
-        matrix = matrix * (misfit / jnp.maximum(dof, 1).astype(layout.dtype))
-        known = known & (dof > 0)
+    own = Misfit(outcome.value, outcome.extras.points, outcome.information.rank)
+    misfit = own if pooled is None else pooled
     is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value)
-    uncertainty = Uncertainty(matrix, is_held, ~known)
+    uncertainty = misfit.uncertainty(outcome.information, is_held, statistics.is_absolute)
     if statistics.is_complex:
         residual = jax.lax.complex(residual[..., 0], residual[..., 1])
     result = present_result(layout, method, outcome)
     return Fit(
         **{field.name: getattr(result, field.name) for field in fields(result)},
         residual=residual,
-        dof=dof,
+        dof=own.dof,
         cov=uncertainty.cov,
         _is_deviance=statistics.is_deviance,
         stderr=layout.unflatten(uncertainty.stderr),
-        **{}
-        if varied is None
-        else _criteria(outcome.value, points, varied, statistics.is_absolute),
+        **{} if varied is None else _criteria(misfit, varied, statistics.is_absolute),
     )
 
 
-def _criteria(value: Array, points: Array | None, varied: Any, is_absolute: bool) -> dict[str, Any]:
+def _criteria(misfit: Misfit, varied: Any, is_absolute: bool) -> dict[str, Any]:
+    value, points, _ = misfit
     count = jnp.full_like(value, jnp.nan) if points is None else points.astype(value.dtype)
     deviance = 2 * value
     if not is_absolute:  # Of the Gaussian likelihood at the best size of noise.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -60,6 +60,16 @@ class Ties:
         """The flat variables that are tied."""
         is_tied = [place in self.functions for place in range(len(self._shapes))]
         return np.repeat(is_tied, list(map(math.prod, self._shapes)))
+
+    def among(self, flags: Any) -> "Ties":
+        """Those that read only the flagged variables that are not tied, or one another."""
+        ends = np.cumsum(list(map(math.prod, self._shapes)))
+        parts = enumerate(np.split(flags, ends[:-1]))
+        known = {place for place, part in parts if part.all()} - self.functions.keys()
+        for place in self.functions:
+            if known.issuperset(self._reads(place)):
+                known.add(place)
+        return replace(self, functions={k: one for k, one in self.functions.items() if k in known})
 
     def apply(self, flat: Any) -> Any:
         """`flat`, with each tied variable set from the others."""

@@ -129,9 +129,7 @@ def _silence(batch: Batch, solved: Array, axes: tuple[int, ...], tangent: Any) -
 def _run_as_one(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.jit(function)(*arguments)`, traced afresh but compiled once for each form it takes."""
     program, constants = trace(function, *arguments)
-    # A fingerprint leaves out derivative rules, which a higher derivative would go on to call.
-    names = {equation.primitive.name for equation in program.equations()}
-    if any(name.startswith(("custom_jvp", "custom_vjp", "jaxbound_solve")) for name in names):
+    if program.has_rules:  # A higher derivative would go on to call them.
         return jax.jit(program.__call__)(constants, *arguments)
     key = fingerprint(program.jaxpr), jax.tree.structure(program.output)
     return _compile(Keyed(key, program))(constants, *arguments)

@@ -1,6 +1,7 @@
 """The inverse of JᵀJ or of a Hessian, with the parameters that it does not determine picked out."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,32 @@ class Information:
     rank: Array
 
 
+class Axes(NamedTuple):
+    """The directions that the active limits leave free, as columns among zero ones.
+
+    Attributes:
+        resolved: Conjugate ones of unit curvature, so that their outer product is the inverse.
+        null: Those without curvature.
+    """
+
+    resolved: Array
+    null: Array
+    determined: Array
+    rank: Array
+
+    @property
+    def information(self) -> Information:
+        return Information(dot(self.resolved, self.resolved.T), self.determined, self.rank)
+
+
 @jax.jit  # Traced once for its shapes and for every size of batch.
 def invert_information(problem: Problem, factor: Array, multipliers: Multipliers) -> Information:
     """Invert RᵀR, conditional on the active limits."""
+    return conjugate_axes(problem, factor, multipliers).information
+
+
+def conjugate_axes(problem: Problem, factor: Array, multipliers: Multipliers) -> Axes:
+    """Those of RᵀR."""
     free = multipliers.active_bounds == 0
     eps = float(jnp.finfo(factor.dtype).eps)
     columns = jnp.where(free[:, None], factor.T, 0)
@@ -33,7 +57,7 @@ def invert_information(problem: Problem, factor: Array, multipliers: Multipliers
     if directions is not None:
         columns = dot(directions.T, columns)
         columns = jnp.where((norm(columns) > 32 * eps)[:, None], columns, 0)
-    return _inverse_of(orthogonalise(columns, least_sine=32 * eps), scale, directions)
+    return _axes_of(orthogonalise(columns, least_sine=32 * eps), scale, directions)
 
 
 @jax.jit
@@ -45,7 +69,8 @@ def invert_hessian(problem: Problem, hessian: Array, multipliers: Multipliers) -
     hessian = scale[:, None] * hessian * scale[None]
     if directions is not None:
         hessian = dot(directions.T, dot(hessian, directions))
-    found = _inverse_of(semidefinite_cholesky(hessian, 64 * problem.eps), scale, directions)
+    factor = semidefinite_cholesky(hessian, 64 * problem.eps)
+    found = _axes_of(factor, scale, directions).information
     return replace(found, inverse=jnp.where(jnp.all(jnp.isfinite(hessian)), found.inverse, jnp.nan))
 
 
@@ -64,7 +89,7 @@ def _free_axes(
     return scale, _null_space(jnp.where(active, problem.rows.matrix * scale[None], 0), free)
 
 
-def _inverse_of(reduced: Array, scale: Array, directions: Array | None) -> Information:
+def _axes_of(reduced: Array, scale: Array, directions: Array | None) -> Axes:
     """From the triangular factor along the `directions`, whose dependent rows are zero."""
     eps = float(jnp.finfo(scale.dtype).eps)
     dependent = diagonal(reduced) == 0
@@ -74,8 +99,9 @@ def _inverse_of(reduced: Array, scale: Array, directions: Array | None) -> Infor
     if directions is not None:
         inverse = dot(directions, inverse)
     in_null_space = jnp.any(dependent[None] & (jnp.abs(inverse) > eps**0.5), axis=1)
-    kept = jnp.where(dependent[None], 0, inverse) * scale[:, None]
-    return Information(dot(kept, kept.T), ~in_null_space, jnp.sum(~dependent, dtype=jnp.int32))
+    resolved = jnp.where(dependent[None], 0, inverse) * scale[:, None]
+    null = jnp.where(dependent[None], inverse, 0) * scale[:, None]
+    return Axes(resolved, null, ~in_null_space, jnp.sum(~dependent, dtype=jnp.int32))
 
 
 def _null_space(rows: Array, free: Array) -> Array:

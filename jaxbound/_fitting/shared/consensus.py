@@ -1,0 +1,72 @@
+"""One start and one set of limits for the shared variables, from those of each curve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbound._api.variables import Variables
+from jaxbound._core.problem import Rows
+from jaxbound._core.records import loop
+from jaxbound._core.varying import untyped
+from jaxbound._fitting.per_curve import is_marked, marked_in, unmarked
+
+
+def consensus(variables: Variables, counts: Any) -> Variables:
+    """The median of the starts and the tightest limits, among the curves that it `counts`."""
+    if not marked_in(variables):
+        return variables
+    agreed = _consensus(variables, unmarked(counts))
+    # What was concrete stays so, since the checks of a solve read it.
+    return jax.tree.map(
+        lambda old, new: new if is_marked(old) else old, variables, agreed, is_leaf=is_marked
+    )
+
+
+@jax.jit
+def _consensus(variables: Variables, counts: Array) -> Variables:
+    axes = tuple(range(counts.ndim))
+
+    def agreed(reduce: Callable[[Array, Array], Array], given: Any) -> Any:
+        if not is_marked(given):
+            return given
+        return reduce(given.value, counts[..., None] & ~jnp.isnan(given.value))
+
+    def greatest(values: Array, used: Array) -> Array:
+        return jnp.max(values, axes, where=used, initial=-jnp.inf)
+
+    def least(values: Array, used: Array) -> Array:
+        return jnp.min(values, axes, where=used, initial=jnp.inf)
+
+    def median(values: Array, used: Array) -> Array:
+        middle = untyped(_median, lax.stop_gradient(values), used)
+        # The start of a fixed parameter has a derivative.
+        is_middle = used & (values == jnp.expand_dims(middle, axes))
+        change = jnp.sum(values - lax.stop_gradient(values), axes, where=is_middle)
+        return middle + change / jnp.maximum(jnp.sum(is_middle, axes), 1).astype(change.dtype)
+
+    layout, x0, lower, upper, x_scale, rows = variables
+    rows = rows and Rows(rows.matrix, agreed(greatest, rows.lower), agreed(least, rows.upper))
+    box = agreed(greatest, lower), agreed(least, upper)
+    return Variables(layout, agreed(median, x0), *box, agreed(median, x_scale), rows)
+
+
+def _median(values: Array, used: Array) -> Array:
+    """The lower one over the leading axes. It is found bit by bit, since a sort would gather."""
+    axes, bits = tuple(range(values.ndim - 1)), 8 * values.dtype.itemsize
+    unsigned = np.dtype(f"uint{bits}")
+    top = unsigned.type(1 << (bits - 1))
+    raw = lax.bitcast_convert_type(values, unsigned)
+    keys = jnp.where(raw >= top, ~raw, raw | top)  # These are in the order of the values.
+    count = jnp.sum(used, axes)
+
+    def refine(bit: Array, key: Array) -> Array:
+        trial = key | (top >> bit.astype(unsigned))
+        below = jnp.sum(used & (keys < jnp.expand_dims(trial, axes)), axes)
+        return jnp.where(2 * below < count, trial, key)
+
+    key = loop(bits, refine, jnp.zeros(count.shape, unsigned))
+    return lax.bitcast_convert_type(jnp.where(key >= top, key ^ top, ~key), values.dtype)

@@ -1,0 +1,153 @@
+"""The cost as a function of the shared variables alone, with each curve at its own minimum."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbound._core.evaluation import Evaluation, Needs
+from jaxbound._core.fingerprint import Keyed
+from jaxbound._core.method import Details
+from jaxbound._core.problem import Problem
+from jaxbound._core.records import record, select, static
+from jaxbound._core.varying import untyped, vary, varying_axes
+from jaxbound._engines.eager import each_wanted_problem
+from jaxbound._engines.machine import Machine, Outcome, Task
+from jaxbound._engines.primitive import solve
+from jaxbound._evaluate.outputs import Extras
+from jaxbound._fitting.per_curve import PerCurve, map_batch
+from jaxbound._fitting.shared.division import Division
+from jaxbound._fitting.shared.elimination import Elimination, Share
+from jaxbound._fitting.shared.second_start import SecondStart
+from jaxbound._linalg.products import norm
+from jaxbound._linalg.triangular import (
+    cholesky,
+    diagonal,
+    factor_columns,
+    is_accurate,
+    orthogonalise,
+)
+
+# A column is all rounding if it is within this many eps of the others' span.
+_LEAST_SINE = 32
+
+
+class Starts(NamedTuple):
+    """Where each curve's solve begins, and whether it has a part in the fit."""
+
+    x: Array
+    warm: Details | None
+    is_included: Array
+
+
+class Solved(NamedTuple):
+    """Each curve at its own minimum. One without any has zeros in place of the last two."""
+
+    outcome: Outcome
+    eliminated: Elimination
+    share: Share
+
+
+@record
+class Projection:
+    """The curves of a global fit.
+
+    Attributes:
+        tasks: Their solves, with a mark on what differs among them.
+    """
+
+    tasks: Task
+    machine: Keyed[Machine] = static()
+    division: Division = static()
+    batch: tuple[int, ...] = static()
+
+    def each(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(task, *arrays)` for each curve."""
+        inputs = self.tasks, *jax.tree.map(PerCurve, arrays)
+        return map_batch(lambda own: function(*own), self.batch, inputs)
+
+    def count(self, flags: Array) -> Array:
+        return self.total(flags.astype(jnp.int32))
+
+    def total(self, array: Any) -> Array:
+        return jnp.sum(array, tuple(range(len(self.batch))), array.dtype)
+
+    def first_starts(self) -> Starts:
+        def start(task: Task) -> Starts:
+            method = self._method(task, False)
+            shapes = self.machine.value.outcome_shapes(replace(task, method=method))
+            warm = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes.details)
+            unknown = jax.tree.map(
+                lambda one: one * jnp.nan if one.dtype.kind == "f" else one, warm
+            )
+            starts = Starts(jnp.asarray(task.x0), unknown, jnp.asarray(task.valid_data))
+            return jax.tree.map(lambda one: vary(one, varying_axes(task.x0)), starts)
+
+        return self.each(start)
+
+    def solve(self, shared: Array, starts: Starts, tries_again: Any = False) -> Solved:
+        """Each curve at these `shared` variables. If it `tries_again`, from its first start too."""
+
+        def solve_one(task: Task, starts: Starts) -> Solved:
+            problem, division = task.problem, self.division
+            lower, upper = (division.placed(shared, one) for one in (problem.lower, problem.upper))
+            held = replace(
+                task,
+                problem=replace(problem, lower=lower, upper=upper, has_bounds=True),
+                x0=starts.x,
+                method=self._method(task, tries_again),
+                valid_data=starts.is_included,
+                warm=starts.warm,
+            )
+            outcome = solve(self.machine.value, held)
+            needed = replace(outcome, extras=outcome.extras._replace(residual=None), details={})
+            return Solved(outcome, *on_kernel(partial(_eliminate, division), problem, needed))
+
+        return self.each(solve_one, starts)
+
+    def evaluation(self, shared: Array, share: Share, is_whole: Array, needs: Needs) -> Evaluation:
+        """It has no value unless it `is_whole`. Its `aux` is what `_factor` gives."""
+        sums = jax.tree.map(self.total, share._replace(columns=None))
+        value = jnp.where(is_whole, sums.value, jnp.nan)
+        noise = jnp.sqrt(sums.variance) + jnp.finfo(value.dtype).eps * jnp.abs(value)
+        aux = untyped(_factor, *lax.stop_gradient((sums, share.columns)))
+        factor = aux[0] if needs is Needs.GAUSS_NEWTON else None
+        return Evaluation(shared, value, sums.grad, factor, lax.stop_gradient(noise), Extras(aux))
+
+    def _method(self, task: Task, tries_again: Any) -> SecondStart:
+        return SecondStart(task.method, task.x0, jnp.asarray(tries_again))
+
+
+def on_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Work on a few numbers, which XLA would be slow to compile and to run."""
+    return each_wanted_problem(None, function, *arguments)
+
+
+def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[Elimination, Share]:
+    has_value = jnp.isfinite(outcome.value)
+    outcome = select(has_value, outcome, jax.tree.map(jnp.zeros_like, outcome))
+    given = problem, outcome.multipliers, outcome.extras.aux._replace(aux=None)
+    eliminated = untyped(partial(Elimination.of, division.mask), *lax.stop_gradient(given))
+    eliminated = select(has_value, eliminated, jax.tree.map(jnp.zeros_like, eliminated))
+    return eliminated, Share.of(eliminated, outcome)
+
+
+def _factor(sums: Share, columns: Array) -> tuple[Array, Array]:
+    """R of the whole Schur complement, and whether that is the signed one."""
+    stacked = jnp.moveaxis(columns, -2, 0).reshape(len(sums.gram), -1)
+    columns = factor_columns(stacked, sums.gram).T
+    # What the curves' own variables have cancelled is rounding, however long it is beside the rest.
+    rounding = _LEAST_SINE * jnp.finfo(columns.dtype).eps * jnp.sqrt(sums.squares)
+    is_lost = norm(columns) <= rounding
+    least_sine = jnp.where(is_lost, 0, rounding / norm(columns))
+    factor = orthogonalise(jnp.where(is_lost[:, None], 0, columns), least_sine)
+    if sums.signed is None:
+        return factor, jnp.bool_(False)
+    signed = cholesky(sums.signed)
+    is_definite = is_accurate(signed, sums.signed) & jnp.all(diagonal(sums.signed) > 0)
+    is_definite &= jnp.all(diagonal(factor) > 0)
+    return jnp.where(is_definite, signed, factor), is_definite

@@ -1,0 +1,108 @@
+"""A solve from two starts in turn, as a method round another."""
+
+from dataclasses import replace
+from enum import IntEnum
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation, Needs
+from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.problem import Multipliers, Problem
+from jaxbound._core.records import record, when
+from jaxbound._core.status import Status, is_running
+from jaxbound._methods.stopping import NOISE_MARGIN
+
+# The second start is given up after so many evaluations for each variable, unless it is ahead.
+_PATIENCE = 25
+
+
+class _Round(IntEnum):
+    FIRST = 0
+    SECOND = 1
+    LAST = 2
+
+
+@record
+class SecondStartState:
+    """The inner method's, and where its first round ended.
+
+    Attributes:
+        trips: The evaluations in this round.
+    """
+
+    inner: Any
+    round: Array
+    trips: Array
+    first_x: Array
+    first_value: Array
+
+    @property
+    def progress(self) -> Progress:
+        return self.inner.progress
+
+    def with_progress(self, **changes: Any) -> Self:
+        return replace(self, inner=self.inner.with_progress(**changes))
+
+
+@record
+class SecondStart(Method[Any]):
+    """It tries `start` too if that `is_wanted`, or the first has no value, and keeps the lower."""
+
+    name: ClassVar[str] = "second start"
+
+    inner: Method[Any]
+    start_x: Array
+    is_wanted: Array
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return self.inner.needs
+
+    @property
+    def settles(self) -> bool:
+        return self.inner.settles
+
+    def default_max_evals(self, size: int) -> int:
+        return self.inner.default_max_evals(size)
+
+    def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> SecondStartState:
+        inner, first = self.inner.start(problem, blank, warm), jnp.int32(_Round.FIRST)
+        return SecondStartState(inner, first, jnp.int32(0), blank.x, blank.value)
+
+    def settle(self, problem: Problem, state: SecondStartState) -> SecondStartState:
+        return replace(state, inner=self.inner.settle(problem, state.inner))
+
+    def advance(
+        self, problem: Problem, state: SecondStartState, trial: Evaluation
+    ) -> SecondStartState:
+        return self.receive(problem, state, trial, state.trips)
+
+    def receive(
+        self, problem: Problem, state: SecondStartState, trial: Evaluation, failures: Array
+    ) -> SecondStartState:
+        inner = self.inner.receive(problem, state.inner, trial, state.trips)
+        state = replace(state, inner=inner, trips=state.trips + 1)
+        best, status = inner.progress.best, inner.progress.status
+        has_ended = ~is_running(status)
+        goes_on = (state.round == int(_Round.FIRST)) & has_ended
+        goes_on &= self.is_wanted | (status == int(Status.NON_FINITE))
+        is_ahead = best.value < state.first_value - NOISE_MARGIN * best.noise
+        goes_back = (state.round == int(_Round.SECOND)) & (state.first_value < jnp.inf)
+        goes_back &= ~is_ahead & (has_ended | (state.trips >= _PATIENCE * problem.size))
+        return when(goes_on | goes_back, partial(self._next_round, problem), state)
+
+    def multipliers(self, problem: Problem, state: SecondStartState) -> Multipliers:
+        return self.inner.multipliers(problem, state.inner)
+
+    def details(self, problem: Problem, state: SecondStartState) -> Details:
+        return self.inner.details(problem, state.inner)
+
+    def _next_round(self, problem: Problem, state: SecondStartState) -> SecondStartState:
+        best, is_first = state.progress.best, state.round == int(_Round.FIRST)
+        x = jnp.where(is_first, problem.clip(self.start_x), state.first_x)
+        blank = replace(best, x=x, value=jnp.full_like(best.value, jnp.inf))
+        inner = self.inner.settle(problem, self.inner.start(problem, blank, None))
+        return SecondStartState(inner, state.round + 1, jnp.int32(0), best.x, best.value)

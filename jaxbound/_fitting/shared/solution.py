@@ -1,0 +1,190 @@
+"""From the search to each curve's outcome, with the errors and derivatives of one dense fit."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbound._core.problem import Multipliers, Problem
+from jaxbound._core.records import select
+from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Status, status_of
+from jaxbound._core.varying import untyped
+from jaxbound._engines.machine import Outcome, Task
+from jaxbound._fitting.present import Misfit
+from jaxbound._fitting.shared.division import Division
+from jaxbound._fitting.shared.elimination import (
+    Curvature,
+    Elimination,
+    change_in,
+    inverse_along,
+)
+from jaxbound._fitting.shared.projection import Projection, Solved, Starts, on_kernel
+from jaxbound._fitting.shared.search import search
+from jaxbound._implicit.root import as_root_of
+from jaxbound._linalg.covariance import Axes, Information, conjugate_axes
+from jaxbound._linalg.products import dot, norm
+from jaxbound._linalg.triangular import upper
+
+
+class Solution(NamedTuple):
+    """The outcomes of the shared variables and of each curve, and the misfit of them all.
+
+    Attributes:
+        starts: From which the curves are solved near the solution.
+        costs: Each curve's share of the value there.
+    """
+
+    shared: Outcome
+    curves: Outcome
+    misfit: Misfit
+    starts: Starts
+    costs: Array
+
+
+def solve_globally(projection: Projection, task: Task) -> Solution:
+    """The `task` is that of the shared variables."""
+    found, starts, first_status = search(projection, task)
+    has_value = jnp.isfinite(found.value)
+    starts = starts._replace(is_included=starts.is_included & has_value)
+    problem, held = task.problem, found.multipliers
+    factor, is_signed = found.extras.aux
+    axes = on_kernel(partial(untyped, conjugate_axes), lax.stop_gradient(problem), factor, held)
+    axes = select(has_value, axes, jax.tree.map(jnp.zeros_like, axes))
+    x = _with_derivative(projection, problem, found, axes, starts)
+    solved = projection.solve(x, starts)
+
+    def follow(_: Task, eliminated: Elimination, outcome: Outcome) -> Any:
+        curvature = outcome.extras.aux._replace(aux=None)
+        return on_kernel(_follow, eliminated, curvature, is_signed)
+
+    own_inverse, paths, complement = projection.each(follow, solved.eliminated, solved.outcome)
+    inverse = inverse_along(axes.resolved, change_in(projection.total(complement)))
+    shared = _shared_outcome(projection, problem, replace(found, x=x), solved)
+    shared = replace(shared, information=Information(inverse, axes.determined, axes.rank))
+
+    def complete(_: Task, outcome: Outcome, status: Array, own: Axes, *others: Array) -> Outcome:
+        given = own, *others, outcome.extras.aux.factor, shared.information, axes.null
+        information = on_kernel(partial(_information, projection.division), *given)
+        outcome = replace(outcome, information=information)
+        return _curve_outcome(projection.division, shared, outcome, status)
+
+    given = solved.outcome, first_status, solved.eliminated.axes, own_inverse, paths
+    curves = projection.each(complete, *given)
+    rank = projection.total(solved.eliminated.axes.rank) + axes.rank
+    misfit = Misfit(shared.value, shared.extras.points, rank)
+    return Solution(shared, curves, misfit, starts, lax.stop_gradient(solved.share.value))
+
+
+def _with_derivative(
+    projection: Projection, problem: Problem, found: Outcome, axes: Axes, starts: Starts
+) -> Array:
+    """The solution, which keeps to its active limits and stays stationary along the `axes`."""
+    held = found.multipliers
+    bound = jnp.where(held.active_bounds < 0, problem.lower, problem.upper)
+    shift = jnp.where(held.active_bounds == 0, 0, change_in(bound))
+    if (rows := problem.rows) is not None:
+        limit = jnp.where(held.active_rows < 0, rows.lower, rows.upper)
+        gaps = change_in(limit) - dot(rows.matrix, shift)
+        shift += dot(_right_inverse(problem, held), jnp.where(held.active_rows == 0, 0, gaps))
+    is_idle = jnp.all(axes.resolved == 0, axis=0)
+
+    def point(steps: Array) -> Array:
+        return found.x + shift + dot(axes.resolved, steps)
+
+    def slopes(steps: Array) -> Array:
+        grad = projection.total(projection.solve(point(steps), starts).share.grad)
+        grad = jnp.where(held.active_bounds == 0, grad, 0)
+        return jnp.where(is_idle, steps, dot(grad, axes.resolved))
+
+    return point(as_root_of(slopes, jnp.where(is_idle, 0, 0 * found.x)))
+
+
+def _right_inverse(problem: Problem, held: Multipliers) -> Array:
+    """That of the active rows, in the free variables."""
+    assert problem.rows is not None
+    active = (held.active_rows != 0)[:, None] & (held.active_bounds == 0)[None]
+    normals = lax.stop_gradient(jnp.where(active, problem.rows.matrix, 0))
+    lengths = jnp.where(norm(normals) > 0, norm(normals), 1)
+    return untyped(jnp.linalg.pinv, normals / lengths[:, None]) / lengths[None]
+
+
+def _follow(eliminated: Elimination, found: Curvature, is_signed: Array) -> tuple[Array, ...]:
+    found = jax.tree.map(lambda one: jnp.where(jnp.isfinite(one), one, 0), found)
+    inverse, paths = eliminated.following(found)
+    return inverse, paths, eliminated.complement(found, paths, is_signed)
+
+
+def _shared_outcome(
+    projection: Projection, problem: Problem, found: Outcome, solved: Solved
+) -> Outcome:
+    """With the sums of the last evaluation, which have derivatives."""
+    held, own = found.multipliers, solved.outcome
+    has_value = jnp.isfinite(own.value)
+    grad = slope = projection.total(solved.share.grad)
+    if problem.rows is not None:
+        held = replace(held, rows=held.rows - dot(change_in(grad), _right_inverse(problem, held)))
+        slope = grad + dot(held.rows, problem.rows.matrix)
+    bounds = held.bounds - jnp.where(held.bounds == 0, 0, change_in(slope))
+    value = projection.total(jnp.where(has_value, own.value, 0))
+    points = projection.total(jnp.where(has_value, own.extras.points, 0))
+    return replace(
+        found,
+        value=jnp.where(jnp.isfinite(found.value), value, jnp.nan),
+        grad=grad,
+        multipliers=replace(held, bounds=bounds),
+        extras=found.extras._replace(aux=None, points=points),
+    )
+
+
+def _information(
+    division: Division,
+    own: Axes,
+    own_inverse: Array,
+    paths: Array,
+    factor: Array,
+    shared: Information,
+    null: Array,
+) -> Information:
+    """A curve's block of the whole inverse. Its rank is that of the curve's own variables."""
+    effects = jnp.abs(dot(paths, null)) * norm(upper(factor).T)[:, None]
+    least = jnp.finfo(effects.dtype).eps ** 0.5 * jnp.max(effects, axis=0, keepdims=True)
+    determined = own.determined & ~jnp.any(effects > least, axis=1)
+    inverse = own_inverse + dot(paths, dot(shared.inverse, paths.T))
+    return Information(inverse, division.placed(shared.determined, determined), own.rank)
+
+
+def _curve_outcome(division: Division, shared: Outcome, own: Outcome, first: Array) -> Outcome:
+    """Given the status of its `first` solve."""
+    has_value, has_failed = jnp.isfinite(own.value), shared.status != int(Status.CONVERGED)
+    status = status_of(
+        (~has_value & (first == int(Status.RUNNING)), shared.status),
+        (~has_value, first),
+        (has_failed, shared.status),
+        otherwise=own.status,
+    )
+    common, held = shared.multipliers, own.multipliers
+    merged = replace(
+        own,
+        grad=division.placed(shared.grad, own.grad),
+        iterations=shared.iterations,
+        nfev=shared.nfev,
+        ngev=shared.ngev,
+        optimality=jnp.maximum(shared.optimality, own.optimality),
+        multipliers=Multipliers(
+            division.placed(common.active_bounds, held.active_bounds),
+            division.placed(common.bounds, held.bounds),
+            division.in_order(common.active_rows, held.active_rows),
+            division.in_order(common.rows, held.rows),
+        ),
+    )
+    blank = replace(own, multipliers=jax.tree.map(jnp.zeros_like, merged.multipliers))
+    details = {name: own.details[name] for name in (STALL_CAUSE, NO_EFFECT)}
+    if STALL_CAUSE in shared.details:
+        details[NO_EFFECT] = division.placed(shared.details[NO_EFFECT], details[NO_EFFECT])
+        cause = shared.details[STALL_CAUSE]
+        details[STALL_CAUSE] = jnp.where(has_value & has_failed, cause, details[STALL_CAUSE])
+    extras = own.extras._replace(aux=own.extras.aux.aux)
+    return replace(select(has_value, merged, blank), status=status, extras=extras, details=details)
