@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, use_abstract_mesh
 
+from jaxbound._core.options import is_traced
 from jaxbound._core.program import Program
 from jaxbound._engines.batch import Batch
 from jaxbound._engines.settings import Settings
@@ -37,6 +39,14 @@ def mesh_of(types: Sequence[Any]) -> Any:
     """The mesh that arrays of these types are on, or else the one that is set. It may be empty."""
     meshes = (aval.sharding.mesh for aval in types)
     return next((mesh for mesh in meshes if not mesh.empty), get_abstract_mesh())
+
+
+def on_mesh_of(array: Any) -> AbstractContextManager[Any]:
+    """Set the mesh of an explicitly sharded array, unless one is set."""
+    mesh = jax.typeof(array).sharding.mesh
+    if not mesh.explicit_axes or not get_abstract_mesh().empty:
+        return nullcontext()
+    return use_abstract_mesh(mesh) if is_traced(array) else jax.set_mesh(array.sharding.mesh)
 
 
 def explicit_split(batch: Batch, types: Sequence[Any]) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxbound._api.variables import working_dtype
 from jaxbound._core.result import Fit, Result
+from jaxbound._engines.per_device import on_mesh_of
 from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.ambiguity import question_batch_axes
 from jaxbound._fitting.curve_model import CurveModel
@@ -53,6 +54,11 @@ class CurveFitter:
 
     def __call__(self, inputs: Inputs, batch_ndim: int | None) -> Fit:
         given = inputs._replace(ydata=read_ydata(inputs.ydata))
+        is_global = self.model.shared is not None and isinstance(given.ydata, jax.Array)
+        with on_mesh_of(given.ydata) if is_global else nullcontext():
+            return self._fit(given, batch_ndim)
+
+    def _fit(self, given: Inputs, batch_ndim: int | None) -> Fit:
         with self._suggesting_per_curve(given):
             inputs, curves, noise, common = self._check(given, batch_ndim)
         if common is not None and common.setup.layout.size > math.prod(common.function.shape):

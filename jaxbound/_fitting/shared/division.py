@@ -75,16 +75,14 @@ class Division:
 
     def placed(self, shared: Array, flat: Any) -> Array:
         """`flat`, with these shared entries."""
-        entries = iter(jnp.unstack(shared))
-        pairs = zip(self.variables, jnp.unstack(flat), strict=True)
-        return jnp.stack([next(entries) if is_shared else own for is_shared, own in pairs])
+        return jnp.where(self.mask, _spread(self.variables, shared), flat)
 
     def in_order(self, shared: Array, own: Array) -> Array:
         """An entry for each row, from those of the two kinds."""
-        if not self.rows:
-            return own
-        entries = iter(jnp.unstack(own)), iter(jnp.unstack(shared))
-        return jnp.stack([next(entries[is_shared]) for is_shared in self.rows])
+        if all(self.rows) or not any(self.rows):
+            return shared if any(self.rows) else own
+        is_shared = np.array(self.rows)
+        return jnp.where(is_shared, _spread(is_shared, shared), _spread(~is_shared, own))
 
     def own_part(self, variables: Variables) -> Variables:
         """All the variables, since a curve's solve holds the shared ones between equal bounds."""
@@ -99,3 +97,8 @@ class Division:
     def _rows(self, rows: Rows | None, are_shared: bool) -> Rows | None:
         places = np.flatnonzero(np.equal(self.rows, are_shared))
         return jax.tree.map(lambda one: one[places], rows) if places.size else None
+
+
+def _spread(flags: Any, entries: Array) -> Array:
+    """With the `entries` at the flagged places, and any of them at the others."""
+    return join([entries[k : k + 1] for k in np.maximum(np.cumsum(flags) - 1, 0)])

@@ -22,7 +22,6 @@ from jaxbound._core.result import Fit
 from jaxbound._core.status import TOTAL_CHI2, TOTAL_DOF, Status
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome, Task
-from jaxbound._engines.per_device import mesh_of
 from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.estimator import Estimator, Options, count_varied
 from jaxbound._fitting.inputs import Inputs
@@ -113,14 +112,6 @@ class GlobalFit:
         return GlobalFit(*static, projection, curves)
 
     def fit(self, statistics: Statistics, level: Level | None) -> Fit:
-        with jax.sharding.use_abstract_mesh(self._mesh):
-            return self._fit(statistics, level)
-
-    @property
-    def _mesh(self) -> Any:
-        return mesh_of([jax.typeof(leaf) for leaf in jax.tree.leaves(self.curves.task)])
-
-    def _fit(self, statistics: Statistics, level: Level | None) -> Fit:
         curves, projection = self.curves, self.projection
         size = sum(projection.division.variables)
         vector = Layout(jax.tree.structure(0), ((size,),), self.layout.dtype)

@@ -52,6 +52,24 @@ class Solved(NamedTuple):
     share: Share
 
 
+class Complement(NamedTuple):
+    """The Schur complement of all curves, which is the `aux` of an evaluation.
+
+    Attributes:
+        factor: Its R.
+        is_signed: Whether it has a likelihood's own second derivatives.
+        squares: Those of `Share`.
+    """
+
+    factor: Array
+    is_signed: Array
+    squares: Array
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(diagonal(self.factor) > 0, dtype=jnp.int32)
+
+
 @record
 class Projection:
     """The curves of a global fit.
@@ -78,13 +96,11 @@ class Projection:
 
     def first_starts(self) -> Starts:
         def start(task: Task) -> Starts:
-            method = self._method(task, False)
-            shapes = self.machine.value.outcome_shapes(replace(task, method=method))
-            warm = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes.details)
-            unknown = jax.tree.map(
-                lambda one: one * jnp.nan if one.dtype.kind == "f" else one, warm
-            )
-            starts = Starts(jnp.asarray(task.x0), unknown, jnp.asarray(task.valid_data))
+            details = self.machine.value.outcome_shapes(task).details
+            warm = jax.tree.map(_unknown, details)
+            starts = Starts(task.x0, warm, task.valid_data)
+            # A loop's carry keeps its type, so each array must lie on a mesh as the curves do.
+            starts = jax.tree.map(lambda one: one * jnp.ones_like(starts[-1], one.dtype), starts)
             return jax.tree.map(lambda one: vary(one, varying_axes(task.x0)), starts)
 
         return self.each(start)
@@ -99,7 +115,7 @@ class Projection:
                 task,
                 problem=replace(problem, lower=lower, upper=upper, has_bounds=True),
                 x0=starts.x,
-                method=self._method(task, tries_again),
+                method=SecondStart(task.method, task.x0, jnp.asarray(tries_again)),
                 valid_data=starts.is_included,
                 warm=starts.warm,
             )
@@ -110,21 +126,22 @@ class Projection:
         return self.each(solve_one, starts)
 
     def evaluation(self, shared: Array, share: Share, is_whole: Array, needs: Needs) -> Evaluation:
-        """It has no value unless it `is_whole`. Its `aux` is what `_factor` gives."""
+        """From the curves' shares. It has no value unless it `is_whole`."""
         sums = jax.tree.map(self.total, share._replace(columns=None))
         value = jnp.where(is_whole, sums.value, jnp.nan)
         noise = jnp.sqrt(sums.variance) + jnp.finfo(value.dtype).eps * jnp.abs(value)
-        aux = untyped(_factor, *lax.stop_gradient((sums, share.columns)))
-        factor = aux[0] if needs is Needs.GAUSS_NEWTON else None
+        aux = untyped(_complement, *lax.stop_gradient((sums, share.columns)))
+        factor = aux.factor if needs is Needs.GAUSS_NEWTON else None
         return Evaluation(shared, value, sums.grad, factor, lax.stop_gradient(noise), Extras(aux))
-
-    def _method(self, task: Task, tries_again: Any) -> SecondStart:
-        return SecondStart(task.method, task.x0, jnp.asarray(tries_again))
 
 
 def on_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """Work on a few numbers, which XLA would be slow to compile and to run."""
     return each_wanted_problem(None, function, *arguments)
+
+
+def _unknown(like: Any) -> Array:
+    return jnp.full(like.shape, jnp.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 
 def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[Elimination, Share]:
@@ -136,8 +153,7 @@ def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[
     return eliminated, Share.of(eliminated, outcome)
 
 
-def _factor(sums: Share, columns: Array) -> tuple[Array, Array]:
-    """R of the whole Schur complement, and whether that is the signed one."""
+def _complement(sums: Share, columns: Array) -> Complement:
     stacked = jnp.moveaxis(columns, -2, 0).reshape(len(sums.gram), -1)
     columns = factor_columns(stacked, sums.gram).T
     # What the curves' own variables have cancelled is rounding, however long it is beside the rest.
@@ -146,8 +162,8 @@ def _factor(sums: Share, columns: Array) -> tuple[Array, Array]:
     least_sine = jnp.where(is_lost, 0, rounding / norm(columns))
     factor = orthogonalise(jnp.where(is_lost[:, None], 0, columns), least_sine)
     if sums.signed is None:
-        return factor, jnp.bool_(False)
+        return Complement(factor, jnp.bool_(False), sums.squares)
     signed = cholesky(sums.signed)
     is_definite = is_accurate(signed, sums.signed) & jnp.all(diagonal(sums.signed) > 0)
     is_definite &= jnp.all(diagonal(factor) > 0)
-    return jnp.where(is_definite, signed, factor), is_definite
+    return Complement(jnp.where(is_definite, signed, factor), is_definite, sums.squares)

@@ -5,9 +5,10 @@ the best point. From a fixed start, some of a million curves would hop between m
 and the cost would be too rough to converge.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,18 @@ from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.program import trace
 from jaxbound._core.records import select
 from jaxbound._core.request import Request
+from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of
 from jaxbound._core.varying import untyped, vary, varying_axes
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
 from jaxbound._evaluate.outputs import Extras
-from jaxbound._fitting.shared.projection import Projection, Starts, on_kernel
+from jaxbound._fitting.shared.projection import Complement, Projection, Starts, on_kernel
 
 # A gain is slight if it is less than this share of another.
 _SLIGHT = 0.05
 
 
 class _Descent(NamedTuple):
-    """The cost at first, when the curves last had their first starts, and at the last two points."""
+    """The cost at first, when the curves last had their first starts, before, and now."""
 
     first: Array
     tried: Array
@@ -46,54 +48,84 @@ class _Descent(NamedTuple):
         return _Descent(old.first, jnp.where(old.is_retry_due, value, old.tried), old.value, value)
 
 
-class _Memory(NamedTuple):
-    """What is known at the best point.
+class _State(NamedTuple):
+    """The solve, and what is known at its best point.
 
     Attributes:
+        best_rank: The highest of the Schur complement at any best point.
         status: Each curve's at the first evaluation, which tells why it was left out.
     """
 
+    run: Run
+    descent: _Descent
+    best_rank: Array
     starts: Starts
     status: Array
-    descent: _Descent
 
 
 def search(projection: Projection, task: Task) -> tuple[Outcome, Starts, Array]:
     """The solve of the shared variables, each curve's solution there, and its first status."""
     projection, task = lax.stop_gradient((projection, task))
-    needs, starts = task.method.needs, projection.first_starts()
     machine = Machine(trace(partial(_stand_in, task), Request(task.x0))[0], 0, False, False)
 
-    def trip(carry: tuple[Run, _Memory]) -> tuple[Run, _Memory]:
-        run, memory = carry
-        shared, has_started = run.progress.query, run.progress.has_started
+    def trip(state: _State) -> _State:
+        shared, has_started = state.run.progress.query, state.run.progress.has_started
         # Under `vmap`, a fit that has ended goes on until the last one does.
-        starts = memory.starts._replace(is_included=memory.starts.is_included & run.running)
-        outcome, _, share = projection.solve(shared, starts, memory.descent.is_retry_due)
+        starts = state.starts._replace(is_included=state.starts.is_included & state.run.running)
+        outcome, _, share = projection.solve(shared, starts, state.descent.is_retry_due)
         has_value = jnp.isfinite(outcome.value)
         count, lost = map(projection.count, (has_value, starts.is_included & ~has_value))
         is_whole = jnp.where(has_started, lost == 0, count > 0)
-        trial = projection.evaluation(shared, share, is_whole, needs)
-        run = on_kernel(partial(untyped, machine.consume), task, run, trial)
-        best = run.progress.best
-        is_best = jnp.all(best.x == shared) & (best.value == trial.value)
-        found = Starts(outcome.x, outcome.details, has_value), memory.descent.after(trial.value)
-        starts, descent = select(is_best, found, (memory.starts, memory.descent))
-        return run, _Memory(starts, jnp.where(has_started, memory.status, outcome.status), descent)
+        trial = projection.evaluation(shared, share, is_whole, task.method.needs)
+        run = _stage(machine.consume, task, state.run, trial)
+        is_best = jnp.all(run.progress.best.x == shared) & (run.progress.best.value == trial.value)
+        moved = state._replace(
+            descent=state.descent.after(trial.value),
+            best_rank=jnp.maximum(state.best_rank, trial.extras.aux.rank),
+            starts=Starts(outcome.x, outcome.details, has_value),
+        )
+        status = jnp.where(has_started, state.status, outcome.status)
+        return select(is_best, moved, state)._replace(run=run, status=status)
 
-    unknown = jnp.full((), jnp.inf, task.x0.dtype)
-    status = jnp.ones_like(starts.is_included, jnp.int32)
-    first = (
-        on_kernel(partial(untyped, machine.begin), task),
-        _Memory(starts, status, _Descent(*[unknown] * 4)),
+    starts, unknown = projection.first_starts(), jnp.full((), jnp.inf, task.x0.dtype)
+    status = jnp.full_like(starts.is_included, int(Status.RUNNING), jnp.int32)
+    first = _State(
+        _stage(machine.begin, task), _Descent(*[unknown] * 4), jnp.int32(0), starts, status
     )
     first = jax.tree.map(lambda one: vary(one, varying_axes(starts)), first)
-    run, memory = lax.while_loop(lambda carry: carry[0].running, trip, first)
-    return on_kernel(partial(untyped, machine.finish), task, run), memory.starts, memory.status
+    last = lax.while_loop(lambda state: state.run.running, trip, first)
+    found = _stage(partial(_finish, machine), task, last.run, last.best_rank)
+    return found, last.starts, last.status
+
+
+def _stage(function: Callable[..., Any], *arguments: Any) -> Any:
+    return on_kernel(partial(untyped, function), *arguments)
+
+
+def _finish(machine: Machine, task: Task, run: Run, best_rank: Array) -> Outcome:
+    """A variable that the curves' own always make up for is redundant, and not on a plateau.
+
+    To the verifier the two look alike, since far enough away the curves can no longer do so.
+    """
+    found, problem = machine.finish(task, run), task.problem
+    if STALL_CAUSE not in found.details:
+        return found
+    complement, is_level = found.extras.aux, found.details[NO_EFFECT]
+    effects = complement.squares * problem.magnitudes(found.x) ** 2
+    is_redundant = (
+        (found.details[STALL_CAUSE] == int(Cause.PLATEAU))
+        & jnp.all(~is_level | (effects > problem.eps * jnp.abs(found.value)))
+        & (complement.rank == best_rank)
+        & (best_rank < problem.size)
+        & (found.optimality <= jnp.maximum(problem.tol, problem.eps**0.5))
+    )
+    cause = jnp.where(is_redundant, int(Cause.NONE), found.details[STALL_CAUSE])
+    status = status_of((is_redundant, Status.CONVERGED), otherwise=found.status)
+    return replace(found, status=status, details=found.details | {STALL_CAUSE: cause})
 
 
 def _stand_in(task: Task, request: Request) -> Evaluation:
     """The machine is handed its evaluations, and reads only their shapes from this."""
-    x = request.x
-    point = Evaluation(x, x[0], x, jnp.outer(x, x), x[0], Extras((jnp.outer(x, x), x[0] > 0)))
-    return point if task.method.needs is Needs.GAUSS_NEWTON else replace(point, gauss_newton=None)
+    x, matrix = request.x, jnp.outer(request.x, request.x)
+    factor = matrix if task.method.needs is Needs.GAUSS_NEWTON else None
+    return Evaluation(x, x[0], x, factor, x[0], Extras(Complement(matrix, x[0] > 0, x)))

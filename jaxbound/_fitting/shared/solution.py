@@ -50,7 +50,7 @@ def solve_globally(projection: Projection, task: Task) -> Solution:
     has_value = jnp.isfinite(found.value)
     starts = starts._replace(is_included=starts.is_included & has_value)
     problem, held = task.problem, found.multipliers
-    factor, is_signed = found.extras.aux
+    factor, is_signed, _ = found.extras.aux
     axes = on_kernel(partial(untyped, conjugate_axes), lax.stop_gradient(problem), factor, held)
     axes = select(has_value, axes, jax.tree.map(jnp.zeros_like, axes))
     x = _with_derivative(projection, problem, found, axes, starts)
