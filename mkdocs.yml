@@ -40,6 +40,7 @@ nav:
   - Fitting:
       - fitting.md
       - images.md
+      - global-fits.md
       - models.md
       - noise.md
       - uncertainty.md

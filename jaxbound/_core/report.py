@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -11,12 +12,13 @@ import numpy as np
 from jaxbound._core.host_arrays import on_host
 from jaxbound._core.names import entries_by_name
 from jaxbound._core.report_text import Block, Column, Paragraph, Report, Table
-from jaxbound._core.statistics import correlation
-from jaxbound._core.status import Status
+from jaxbound._core.statistics import correlation, per_degree_of_freedom
+from jaxbound._core.status import TOTAL_CHI2, TOTAL_DOF, Status
 
 if TYPE_CHECKING:
     from jaxbound._core.result import Fit
 
+_KINDS = "shared", "fixed", "tied"
 _UNREPORTED: dict[str, Any] = dict.fromkeys(
     ["grad", "aux", "bound_multipliers", "history", "residual"]
 )
@@ -57,12 +59,13 @@ class _Parameters:
             return np.hstack([one.reshape(len(one), math.prod(one.shape[1:])) for one in leaves])
 
         value, stderr, side = flat(fit.x).astype(float), flat(fit.stderr), flat(fit.active_bounds)
-        fixed, tied = (
+        fixed, tied, shared = (
             np.zeros(value.shape, bool) if flags is None else flat(flags).astype(bool)
-            for flags in (fit.fixed, fit.tied)
+            for flags in (fit.fixed, fit.tied, fit.shared)
         )
         free = ~fixed & ~tied
         notes = {
+            "shared": shared,
             "fixed": fixed,
             "tied": tied,
             "on lower bound": free & (side < 0),
@@ -74,6 +77,21 @@ class _Parameters:
         if len(names) != value.shape[1]:
             raise ValueError(f"two parameters have the same name, among {names}")
         return cls(names, value, stderr, interval, notes)
+
+    def part(self, rows: slice, chosen: Any) -> Self:
+        names = list(compress(self.names, chosen))
+        arrays = self.value, self.stderr, self.interval, self.notes
+        value, stderr, interval, notes = jax.tree.map(lambda one: one[rows, chosen], arrays)
+        return type(self)(
+            names, value, stderr, interval, {note: notes[note] for note in self.notes}
+        )
+
+    def noted(self, max_rows: int | None) -> list[str]:
+        """What there is to say of each parameter in the first fit."""
+        return [
+            ", ".join(note for note, flags in self.notes.items() if flags[0, place])
+            for place in range(len(self.names[:max_rows]))
+        ]
 
     def left_out(self, max_rows: int | None) -> Iterator[Block]:
         if max_rows is None or len(self.names) <= max_rows:
@@ -88,11 +106,6 @@ def _single(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> 
     verdict = "" if status in (Status.CONVERGED, Status.SKIPPED) else "FAILED with "
     yield Paragraph(f"{extent} by {fit.method!r}: {verdict}{status.name}", is_strong=True)
     parameters = _Parameters.of(fit, np.True_)
-    names, values = parameters.names[:max_rows], parameters.value[0, :max_rows]
-    notes = [
-        ", ".join(note for note, flags in parameters.notes.items() if flags[0, place])
-        for place in range(len(names))
-    ]
     if status is not Status.CONVERGED:
         yield Paragraph(fit.message)
         if np.isfinite(fit.fun):
@@ -100,24 +113,29 @@ def _single(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> 
                 f"It stopped at {_name_of_chi2(fit)} {fit.chi2:.6g}, which is not known to be a "
                 "minimum, so no errors are shown."
             )
-            last = Column("last value", [f"{value:.6g}" for value in values])
+            names, notes = parameters.names[:max_rows], parameters.noted(max_rows)
+            last = Column("last value", [f"{one:.6g}" for one in parameters.value[0, :max_rows]])
             yield Table([Column("parameter", names, False), last, Column("", notes, False)])
             yield from parameters.left_out(max_rows)
         return
     yield Paragraph(_statistics(fit, np.True_))
-    errors = parameters.stderr[0, :max_rows]
+    yield from _estimates(fit, parameters, max_rows)
+    yield from _correlations(fit, parameters, "correlation", threshold, max_rows)
+
+
+def _estimates(fit: "Fit", parameters: _Parameters, max_rows: int | None) -> Iterator[Block]:
+    values, errors = parameters.value[0, :max_rows], parameters.stderr[0, :max_rows]
     is_fixed = parameters.notes["fixed"][0, :max_rows]
     yield Table(
         [
-            Column("parameter", names, False),
+            Column("parameter", parameters.names[:max_rows], False),
             Column("value", list(map(_number, values, errors))),
             Column("stderr", list(map(_error, np.where(is_fixed, np.nan, errors)))),
             *_intervals(fit, parameters, "", max_rows),
-            Column("", notes, False),
+            Column("", parameters.noted(max_rows), False),
         ]
     )
     yield from parameters.left_out(max_rows)
-    yield from _correlations(fit, parameters, "correlation", threshold, max_rows)
 
 
 def _batch(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> Iterator[Block]:
@@ -132,15 +150,26 @@ def _batch(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> I
     if not converged:
         yield Paragraph("No fit converged.")
         return
-    statistics = _statistics(fit, fit.success)
-    yield Paragraph(f"Medians of the {converged} that converged: {statistics}")
     parameters = _Parameters.of(fit, fit.success)
+    # Under `vmap`, a batch holds several global fits, whose shared values differ.
+    is_common = np.all(parameters.notes["shared"] & (parameters.value == parameters.value[:1]), 0)
+    if is_common.any():
+        yield Paragraph(f"All curves together: {_statistics(fit, fit.success, of_all=True)}")
+        yield from _estimates(fit, parameters.part(slice(1), is_common), max_rows)
+    yield Paragraph(f"Medians of the {converged} that converged: {_statistics(fit, fit.success)}")
+    if not is_common.all():
+        yield from _spreads(fit, parameters.part(slice(None), ~is_common), max_rows)
+    yield from _correlations(fit, parameters, "median correlation", threshold, max_rows)
+
+
+def _spreads(fit: "Fit", parameters: _Parameters, max_rows: int | None) -> Iterator[Block]:
+    converged = len(parameters.value)
     low, median, high = _quantiles(parameters.value[:, :max_rows], 0.16, 0.5, 0.84)
     (errors,) = _quantiles(parameters.stderr[:, :max_rows], 0.5)
     tallies = {note: flags[:, :max_rows].sum(axis=0) for note, flags in parameters.notes.items()}
     notes = [
         ", ".join(
-            note if note in ("fixed", "tied") and count == converged else f"{count} {note}"
+            note if note in _KINDS and count == converged else f"{count} {note}"
             for note, count in zip(tallies, row, strict=True)
             if count
         )
@@ -159,17 +188,19 @@ def _batch(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> I
         ]
     )
     yield from parameters.left_out(max_rows)
-    yield from _correlations(fit, parameters, "median correlation", threshold, max_rows)
 
 
 def _name_of_chi2(fit: "Fit") -> str:
     return "chi2" if fit._is_deviance else "-2 log L"
 
 
-def _statistics(fit: "Fit", chosen: Any) -> str:
-    figures = {"dof": fit.dof, _name_of_chi2(fit): fit.chi2}
-    figures["reduced chi2"] = fit.reduced_chi2 if fit._is_deviance else None
-    figures |= {"AIC": fit.aic, "BIC": fit.bic}
+def _statistics(fit: "Fit", chosen: Any, of_all: bool = False) -> str:
+    """Those of each curve, or `of_all` in a global fit, whose criteria no single curve has."""
+    dof, chi2 = (fit.details[TOTAL_DOF], fit.details[TOTAL_CHI2]) if of_all else (fit.dof, fit.chi2)
+    figures = {"dof": dof, _name_of_chi2(fit): chi2}
+    figures["reduced chi2"] = per_degree_of_freedom(chi2, dof) if fit._is_deviance else None
+    if of_all or fit.shared is None:
+        figures |= {"AIC": fit.aic, "BIC": fit.bic}
     medians = {
         name: _quantiles(figure[chosen].reshape(-1, 1), 0.5)[0].item()
         for name, figure in figures.items()

@@ -167,6 +167,7 @@ class Fit(Result):
         stderr: The standard errors, in the structure of `p0`: NaN for a parameter on a bound,
             infinite for one that the data do not determine, zero for one that is fixed.
         aic: Akaike's information criterion. Of several models for the same data, prefer the lowest.
+            In a global fit it is that of all curves together.
         bic: The Bayesian one. NaN from `likelihood_fit`, which does not know how many data it has.
         interval: `(low, high)`, each in the structure of `p0`, if `intervals=` asked for them.
         level: The confidence level of `interval`, or `None`.

@@ -57,7 +57,8 @@ MESSAGES = {
         "An input cannot be used. Look for a start that is not finite, a bound or constraint "
         "that is NaN, lower above upper, a scale, tolerance or limit out of range, a sigma that "
         "is not positive, a covariance that is not positive definite, a fixed value outside its "
-        "bounds, a negative count or magnitude, or a mask that leaves no point."
+        "bounds, a negative count or magnitude, a mask that leaves no point, or curves whose "
+        "bounds or fixed values for a shared parameter have nothing in common."
     ),
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
     Status.SKIPPED: "The curve was not fitted, since where= leaves it out.",

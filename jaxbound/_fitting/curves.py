@@ -24,7 +24,8 @@ from jaxbound._fitting.level import Level
 from jaxbound._fitting.noise import Noise
 from jaxbound._fitting.per_curve import PerCurve, is_marked, map_batch, marked_in
 from jaxbound._fitting.present import Statistics
-from jaxbound._fitting.shared.global_fit import GlobalFit
+from jaxbound._fitting.shared.gathering import gather
+from jaxbound._fitting.shared.global_fit import fit_globally
 from jaxbound._fitting.start import needs_guess
 
 
@@ -71,8 +72,8 @@ class CurveFitter:
                 estimator = common or self._own_estimator(inputs, curves.is_complex)
             return estimator, *noise.objective(estimator.function, inputs, curves.is_complex)
 
-        if self.model.shared is not None and (whole := GlobalFit.of(prepare, curves.batch, inputs)):
-            return whole.fit(statistics, self.level)
+        if self.model.shared is not None and (gathered := gather(prepare, curves.batch, inputs)):
+            return fit_globally(gathered, curves.batch, statistics, self.level)
 
         def fit_one(own: tuple[Inputs, Result | None]) -> Fit:
             inputs, warm_start = own

@@ -63,10 +63,11 @@ class Parameters:
         is_fixed, is_own = (chosen_mask("fixed", one, layout, positions) for one in (fixed, own))
         is_fixed = is_fixed | is_own
         require(layout, "fixed", is_fixed, lambda flags: ~(flags & is_tied), "must not be tied too")
-        # The host could not read a traced start, and each solve needs at least one variable.
-        outer = slice(None) if is_shared is None else is_shared
-        stays = calls_host or is_traced(is_fixed) or np.all((is_fixed | is_tied)[outer])
-        free = ~is_tied if stays else ~is_tied & ~is_fixed
+        # The host could not read a traced start, and a solve needs at least one variable.
+        stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)
+        # As bounds, the values of a shared one are checked to be the same for all curves.
+        goes = is_fixed if is_shared is None else is_fixed & ~is_shared
+        free = ~is_tied if stays else ~is_tied & ~goes
         if not np.any(free):
             raise ValueError("every parameter is tied, so there is nothing to fit")
         is_fixed = is_fixed if fixed is not None or start.fixed else None

@@ -94,14 +94,15 @@ def map_marked(function: Callable[[Any], Any], batch: tuple[int, ...], inputs: A
         program, constants = trace(traced_results, own)
         jaxpr = program.jaxpr
         values = dict(zip(jaxpr.invars, constants, strict=False))
-        varying, steps = set(jaxpr.invars[len(constants) :]), ([], [])
+        varying, steps = set(jaxpr.invars[len(constants) :]), []
         for step in jaxpr.eqns:
-            varies = not varying.isdisjoint(variables_among(step.invars))
-            varying.update(step.outvars if varies else ())
-            steps[varies].append(step)
+            if varying.isdisjoint(variables_among(step.invars)):
+                steps.append(step)
+            else:
+                varying.update(step.outvars)
         flags = [not varying.isdisjoint(variables_among([atom])) for atom in jaxpr.outvars]
         common = [atom for atom, flag in zip(jaxpr.outvars, flags, strict=True) if not flag]
-        kept["common"] = jaxpr_of(jaxpr, steps[False], common), values, flags
+        kept["common"] = jaxpr_of(jaxpr, steps, common), values, flags
         return list(compress(program(constants, own), flags))
 
     own = iter(_map_axes(own_results, batch, marked_in(inputs)))

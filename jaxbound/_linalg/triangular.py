@@ -46,7 +46,7 @@ def is_accurate(factor: Array, gram: Array) -> Array:
     return jnp.all(diagonal(factor) ** 2 >= least_sine_squared * diagonal(gram))
 
 
-def orthogonalise(columns: Array, least_sine: float = 0.0) -> Array:
+def orthogonalise(columns: Array, least_sine: Array | float = 0.0) -> Array:
     """R by modified Gram–Schmidt. A column within `least_sine` of the others gets a zero row."""
     size = columns.shape[0]
     index = jnp.arange(size, dtype=jnp.int32)

@@ -19,7 +19,7 @@ def consensus(variables: Variables, counts: Any) -> Variables:
     """The median of the starts and the tightest limits, among the curves that it `counts`."""
     if not marked_in(variables):
         return variables
-    agreed = _consensus(variables, unmarked(counts))
+    agreed = Variables(variables.layout, *_consensus(unmarked(counts), *variables[1:]))
     # What was concrete stays so, since the checks of a solve read it.
     return jax.tree.map(
         lambda old, new: new if is_marked(old) else old, variables, agreed, is_leaf=is_marked
@@ -27,7 +27,7 @@ def consensus(variables: Variables, counts: Any) -> Variables:
 
 
 @jax.jit
-def _consensus(variables: Variables, counts: Array) -> Variables:
+def _consensus(counts: Array, x0: Any, lower: Any, upper: Any, x_scale: Any, rows: Any) -> Any:
     axes = tuple(range(counts.ndim))
 
     def agreed(reduce: Callable[[Array, Array], Array], given: Any) -> Any:
@@ -42,16 +42,11 @@ def _consensus(variables: Variables, counts: Array) -> Variables:
         return jnp.min(values, axes, where=used, initial=jnp.inf)
 
     def median(values: Array, used: Array) -> Array:
-        middle = untyped(_median, lax.stop_gradient(values), used)
-        # The start of a fixed parameter has a derivative.
-        is_middle = used & (values == jnp.expand_dims(middle, axes))
-        change = jnp.sum(values - lax.stop_gradient(values), axes, where=is_middle)
-        return middle + change / jnp.maximum(jnp.sum(is_middle, axes), 1).astype(change.dtype)
+        return untyped(_median, lax.stop_gradient(values), used)
 
-    layout, x0, lower, upper, x_scale, rows = variables
     rows = rows and Rows(rows.matrix, agreed(greatest, rows.lower), agreed(least, rows.upper))
     box = agreed(greatest, lower), agreed(least, upper)
-    return Variables(layout, agreed(median, x0), *box, agreed(median, x_scale), rows)
+    return agreed(median, x0), *box, agreed(median, x_scale), rows
 
 
 def _median(values: Array, used: Array) -> Array:

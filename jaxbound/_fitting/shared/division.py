@@ -92,7 +92,8 @@ class Division:
         layout = Layout(jax.tree.structure(0), ((sum(self.variables),),), variables.layout.dtype)
         rows = self._rows(variables.rows, True)
         rows = rows and Rows(rows.matrix[:, self.mask], rows.lower, rows.upper)
-        return Variables(layout, *jax.tree.map(self.chosen, variables[1:-1]), rows)
+        x0, lower, upper, x_scale = jax.tree.map(self.chosen, variables[1:-1])
+        return Variables(layout, x0, lower, upper, x_scale, rows)
 
     def _rows(self, rows: Rows | None, are_shared: bool) -> Rows | None:
         places = np.flatnonzero(np.equal(self.rows, are_shared))

@@ -66,7 +66,7 @@ class Elimination(NamedTuple):
             is_signed = is_accurate(own, block) & jnp.all(~free | (diagonal(block) > 0))
             factor = jnp.where(is_signed, own, factor)
         axes = conjugate_axes(problem, factor, held)
-        alone = np.eye(len(is_shared), dtype=factor.dtype)[:, is_shared]
+        alone: Any = np.eye(len(is_shared), dtype=factor.dtype)[:, is_shared]
         # A product with the inverse itself would lose twice as many digits.
         pulls = dot(axes.resolved.T, dot(_matrix(found, is_signed), alone))
         return Elimination(axes, alone - dot(axes.resolved, pulls), is_signed)
@@ -97,7 +97,7 @@ class Share(NamedTuple):
 
     value: Array
     grad: Array
-    columns: Array
+    columns: Any
     gram: Array
     signed: Array | None
     squares: Array
