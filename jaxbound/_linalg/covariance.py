@@ -27,7 +27,7 @@ class Axes(NamedTuple):
 
     Attributes:
         resolved: Conjugate ones of unit curvature, so that their outer product is the inverse.
-        null: Those without curvature.
+        null: Those without curvature, and the axes of held variables.
     """
 
     resolved: Array

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import two_rates
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -210,3 +211,23 @@ def test_a_plain_fit_needs_no_mesh_to_be_set():
     ydata = jax.device_put(np.eye(4), NamedSharding(mesh_of(EXPLICIT, rows=4), P("rows")))
     fit = jb.curve_fit(jnp.multiply, np.ones(4), ydata, 1.0)
     np.testing.assert_allclose(fit.aic, 4 * np.log(0.75 / 4) + 2)
+
+
+def test_a_global_fit_exchanges_only_its_shared_block():
+    ydata = two_rates.curves(64)
+
+    def slow(ydata):
+        fit = two_rates.fit(ydata)
+        return fit.x["slow"].mean(), fit
+
+    sharded = jax.device_put(ydata, NamedSharding(mesh_of(EXPLICIT, rows=4), P("rows")))
+    compiled = jax.jit(jax.grad(slow, has_aux=True)).lower(sharded).compile()
+    slopes, fit = compiled(sharded)
+    assert fit.x["a"].sharding.spec[0] == "rows"
+    np.testing.assert_allclose(fit.x["a"], two_rates.dense(ydata).x[:64], atol=1e-6)
+    # Scaling the data leaves the rates as they are.
+    assert abs(np.vdot(np.asarray(slopes), ydata)) < 1e-6 * np.abs(np.asarray(slopes)).sum()
+    exchanged = re.findall(r"= ([^=\n]*)" + COLLECTIVE.pattern, compiled.as_text())
+    assert {kind for _, kind in exchanged} == {"all-reduce"}
+    sizes = re.findall(r"\[([\d,]+)\]", " ".join(shapes for shapes, _ in exchanged))
+    assert max(np.prod(list(map(int, size.split(",")))) for size in sizes) <= 4

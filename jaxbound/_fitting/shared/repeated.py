@@ -15,6 +15,7 @@ from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.present import Misfit
+from jaxbound._fitting.uncertainty import Uncertainty
 
 
 class Repeated(NamedTuple):
@@ -33,8 +34,8 @@ class Repeated(NamedTuple):
         """The `parameters` have the shared variables alone."""
         found = jnp.isfinite(shared.value)
         x, is_held = jnp.where(found, shared.x, 1), shared.multipliers.active_bounds != 0
-        uncertainty = misfit.uncertainty(shared.information, is_held, is_absolute)
-        stderr = uncertainty.stderr_through(jax.jacfwd(parameters.values)(x))
+        cov = misfit.uncertainty(shared.information, is_held, is_absolute).cov
+        stderr = Uncertainty.of(cov).stderr_through(jax.jacfwd(parameters.values)(x))
         x, stderr = (jnp.where(found, one, jnp.nan) for one in (parameters.values(x), stderr))
         return Repeated(x, stderr, {TOTAL_CHI2: 2 * misfit.value, TOTAL_DOF: misfit.dof})
 

@@ -65,8 +65,10 @@ def solve_globally(projection: Projection, task: Task) -> Solution:
     shared = _shared_outcome(projection, problem, replace(found, x=x), solved)
     shared = replace(shared, information=Information(inverse, axes.determined, axes.rank))
 
+    null = jnp.where((held.active_bounds == 0)[:, None], axes.null, 0)
+
     def complete(_: Task, outcome: Outcome, status: Array, own: Axes, *others: Array) -> Outcome:
-        given = own, *others, outcome.extras.aux.factor, shared.information, axes.null
+        given = own, *others, outcome.extras.aux.factor, shared.information, null
         information = on_kernel(partial(_information, projection.division), *given)
         outcome = replace(outcome, information=information)
         return _curve_outcome(projection.division, shared, outcome, status)
