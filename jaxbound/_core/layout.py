@@ -33,6 +33,12 @@ def join(parts: list[Any]) -> Any:
     if len(parts) == 1:
         return parts[0].reshape(-1)
     xp = library_for(parts)
+    if xp is not np and jax.sharding.get_abstract_mesh().explicit_axes:
+        # Under `vmap`, JAX cannot join an array that is on no mesh to a sharded batch.
+        parts = [
+            jax.sharding.reshard(part, jax.P()) if jax.typeof(part).sharding.mesh.empty else part
+            for part in parts
+        ]
     return xp.concatenate([part.reshape(-1) for part in parts])
 
 

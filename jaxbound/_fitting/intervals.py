@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxbound._core.records import first_of
 from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._engines.eager import each_problem
-from jaxbound._engines.machine import Outcome
+from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.outputs import Extras
 from jaxbound._fitting.aims import (
@@ -37,8 +37,32 @@ from jaxbound._fitting.profile import Profile
 from jaxbound._implicit.root import as_root_of
 
 
+class Runner(NamedTuple):
+    """How the solves for the ends are run.
+
+    Attributes:
+        map: Maps a function over the ends.
+        search: Runs a solve that needs no derivative.
+        least_value: The value of a solve, with its derivatives.
+    """
+
+    map: Callable[[Callable[..., Any]], Callable[..., Any]]
+    search: Callable[[Machine, Task], Outcome]
+    least_value: Callable[[Setup, Objective], Array]
+
+
+AS_A_BATCH = Runner(
+    jax.vmap, solve, lambda setup, objective: solve(*setup.assemble(objective)).value
+)
+
+
 def find_intervals(
-    parameters: Parameters, setup: Setup, objective: Objective, outcome: Outcome, rise: Any
+    parameters: Parameters,
+    setup: Setup,
+    objective: Objective,
+    outcome: Outcome,
+    rise: Any,
+    runner: Runner = AS_A_BATCH,
 ) -> tuple[Any, Any]:
     """`(low, high)`, for the `outcome` of a fit. Its `details` start the method of `setup`."""
     whole = parameters.whole
@@ -46,7 +70,7 @@ def find_intervals(
     places = np.flatnonzero(parameters.ties.mask)
     found = outcome.x, outcome.value, outcome.grad, outcome.status, outcome.information
     fit = Solution(*found, rise, problem, setup.task.x0)
-    quantities = partial(_Quantities, setup, objective, fit, outcome.details or None)
+    quantities = partial(_Quantities, runner, setup, objective, fit, outcome.details or None)
 
     def ties(x: Array) -> Array:
         return parameters.values(x)[places]
@@ -71,6 +95,7 @@ def find_intervals(
 class _Quantities:
     """The `functions` of a fit's variables, or else those themselves, with their bounds."""
 
+    runner: Runner
     setup: Setup
     objective: Objective
     fit: Solution
@@ -94,7 +119,8 @@ class _Quantities:
     def _each_end(self, function: Callable[..., Any], *arguments: Any) -> Any:
         count = len(self.lower)
         sides, places = sides_of(count, self.setup.layout.dtype), np.tile(np.arange(count), 2)
-        return jax.vmap(function)(jnp.asarray(sides), jnp.asarray(places, np.int32), *arguments)
+        each = self.runner.map(function)
+        return each(jnp.asarray(sides), jnp.asarray(places, np.int32), *arguments)
 
     def _evaluate(self, place: Array, request: Request, needs: Needs) -> Evaluation:
         functions, own = self.functions, None
@@ -113,7 +139,7 @@ class _Quantities:
             warm=self.warm,
         )
         machine, task = setup.assemble(partial(self._evaluate, place))
-        return solve(machine, lax.stop_gradient(task)).details
+        return self.runner.search(machine, lax.stop_gradient(task)).details
 
     def _root(self, side: Array, place: Array, hold: Hold, found: Details) -> Array:
         """The search's last target, which moves with the inputs as a root of the profile does."""
@@ -125,7 +151,7 @@ class _Quantities:
             fit, is_crossing = self.fit, found["ending"] == int(Ending.CROSSING)
             problem = hold.restricted(fit.problem, target)
             held = self.setup.with_task(problem=problem, x0=found["point"], valid_data=is_crossing)
-            value = solve(*held.assemble(adjusted)).value
+            value = self.runner.least_value(held, adjusted)
             return jnp.where(is_crossing, value - fit.value - fit.rise, target)
 
         return as_root_of(excess, found["target"])

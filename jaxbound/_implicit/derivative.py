@@ -1,16 +1,14 @@
 """The derivative of a solve or a batch of them, from the optimality conditions at the solution."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbound._core.fingerprint import Keyed, fingerprint
-from jaxbound._core.program import Program, trace
+from jaxbound._core.compiled import run_as_one
 from jaxbound._core.status import Status
 from jaxbound._core.varying import varying_axes
 from jaxbound._engines.batch import Batch
@@ -30,7 +28,7 @@ def differentiate(
         return [None] * len(results)
     structure: Any = jax.tree.structure(plan.outcome)
     outcome = replace(jax.tree.unflatten(structure, results), history=None, details={})
-    tangent = _run_as_one(partial(_tangent, plan), operands, given, outcome)
+    tangent = run_as_one(partial(_tangent, plan), operands, given, outcome)
     unchanged = jax.tree.map(lambda _: None, plan.outcome)
     tangent = replace(tangent, history=unchanged.history, details=unchanged.details)
     return structure.flatten_up_to(tangent)
@@ -124,17 +122,3 @@ def _substitute(batch: Batch, solved: Array, axes: tuple[int, ...], array: Any) 
 def _silence(batch: Batch, solved: Array, axes: tuple[int, ...], tangent: Any) -> Array:
     keep, tangent = _over_batch(batch, solved, axes, tangent)
     return jnp.where(keep, tangent, jnp.zeros_like(tangent))
-
-
-def _run_as_one(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`jax.jit(function)(*arguments)`, traced afresh but compiled once for each form it takes."""
-    program, constants = trace(function, *arguments)
-    if program.has_rules:  # A higher derivative would go on to call them.
-        return jax.jit(program.__call__)(constants, *arguments)
-    key = fingerprint(program.jaxpr), jax.tree.structure(program.output)
-    return _compile(Keyed(key, program))(constants, *arguments)
-
-
-@lru_cache(maxsize=64)
-def _compile(keyed: Keyed[Program]) -> Callable[..., Any]:
-    return jax.jit(keyed.value.__call__)

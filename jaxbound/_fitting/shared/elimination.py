@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation, Needs
@@ -13,6 +13,7 @@ from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.residuals import ResidualObjective
+from jaxbound._fitting.shared.division import Division
 from jaxbound._linalg.covariance import Axes, conjugate_axes
 from jaxbound._linalg.products import dot, norm
 from jaxbound._linalg.triangular import cholesky, diagonal, invert, is_accurate, upper
@@ -57,7 +58,9 @@ class Elimination(NamedTuple):
     is_signed: Array
 
     @staticmethod
-    def of(is_shared: Any, problem: Problem, held: Multipliers, found: Curvature) -> "Elimination":
+    def of(
+        division: Division, problem: Problem, held: Multipliers, found: Curvature
+    ) -> "Elimination":
         factor, is_signed = upper(found.factor), jnp.bool_(False)
         if found.signed is not None:
             free = held.active_bounds == 0
@@ -66,7 +69,7 @@ class Elimination(NamedTuple):
             is_signed = is_accurate(own, block) & jnp.all(~free | (diagonal(block) > 0))
             factor = jnp.where(is_signed, own, factor)
         axes = conjugate_axes(problem, factor, held)
-        alone: Any = np.eye(len(is_shared), dtype=factor.dtype)[:, is_shared]
+        alone = jax.vmap(division.chosen)(jnp.eye(len(factor), dtype=factor.dtype))
         # A product with the inverse itself would lose twice as many digits.
         pulls = dot(axes.resolved.T, dot(_matrix(found, is_signed), alone))
         return Elimination(axes, alone - dot(axes.resolved, pulls), is_signed)

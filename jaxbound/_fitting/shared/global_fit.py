@@ -13,22 +13,19 @@ from jax import Array
 
 from jaxbound._api.setup import Setup
 from jaxbound._api.variables import Variables
-from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.options import is_traced
-from jaxbound._core.request import Request
 from jaxbound._core.result import Fit
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._fitting.estimator import Options, count_varied
-from jaxbound._fitting.intervals import find_intervals
 from jaxbound._fitting.level import Level
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.per_curve import PerCurve, map_batch, unmarked
 from jaxbound._fitting.present import Statistics, present_fit, with_held_parameters
 from jaxbound._fitting.shared.consensus import consensus
-from jaxbound._fitting.shared.elimination import change_in
 from jaxbound._fitting.shared.gathering import Description, Gathered, with_default_method
+from jaxbound._fitting.shared.profiles import shared_intervals
 from jaxbound._fitting.shared.projection import Projection
 from jaxbound._fitting.shared.repeated import Repeated
 from jaxbound._fitting.shared.solution import Solution, solve_globally
@@ -48,11 +45,8 @@ def fit_globally(
     if level is not None:
         rise = level.rise(solution.shared, varied, statistics.is_absolute)
         profiling = _setup(variables, with_default_method(curves.options), batch)
-        # In float32, the whole cost of a million curves is rounded by more than it rises.
-        least = replace(solution.shared, value=change_in(solution.shared.value), details={})
-        rises = partial(_rise_from, solution, projection)
         repeated = repeated._replace(
-            interval=find_intervals(parameters, profiling, rises, least, rise),
+            interval=shared_intervals(parameters, profiling, projection, solution, rise),
             level=jnp.asarray(level.value, variables.layout.dtype),
         )
 
@@ -79,16 +73,6 @@ def _shared_parameters(curves: Gathered) -> Parameters:
     whole = consensus(whole._replace(x0=zeros, x_scale=None, rows=None), curves.counts)
     ties = bare.ties.among(bare.shared)
     return replace(bare, whole=whole, ties=ties, free=bare.shared & ~ties.mask)
-
-
-def _rise_from(
-    solution: Solution, projection: Projection, request: Request, needs: Needs
-) -> Evaluation:
-    """The cost less that at the `solution`, taken curve by curve."""
-    outcome, _, share = projection.solve(request.x, solution.starts)
-    lost = projection.count(solution.starts.is_included & ~jnp.isfinite(outcome.value))
-    share = share._replace(value=share.value - solution.costs)
-    return projection.evaluation(request.x, share, lost == 0, needs)
 
 
 @jax.jit

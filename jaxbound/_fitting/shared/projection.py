@@ -13,7 +13,7 @@ from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.method import Details
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import record, select, static
+from jaxbound._core.records import record, select, static, when
 from jaxbound._core.varying import untyped, vary, varying_axes
 from jaxbound._engines.eager import each_wanted_problem
 from jaxbound._engines.machine import Machine, Outcome, Task
@@ -23,17 +23,20 @@ from jaxbound._fitting.per_curve import PerCurve, map_batch
 from jaxbound._fitting.shared.division import Division
 from jaxbound._fitting.shared.elimination import Elimination, Share
 from jaxbound._fitting.shared.second_start import SecondStart
-from jaxbound._linalg.products import norm
+from jaxbound._linalg.products import dot, norm
 from jaxbound._linalg.triangular import (
     cholesky,
     diagonal,
-    factor_columns,
+    invert,
     is_accurate,
     orthogonalise,
+    semidefinite_cholesky,
 )
 
 # A column is all rounding if it is within this many eps of the others' span.
 _LEAST_SINE = 32
+# This many eps for each variable outweigh the rounding of a sum of squares.
+_SHIFT = 16
 
 
 class Starts(NamedTuple):
@@ -148,14 +151,13 @@ def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[
     has_value = jnp.isfinite(outcome.value)
     outcome = select(has_value, outcome, jax.tree.map(jnp.zeros_like, outcome))
     given = problem, outcome.multipliers, outcome.extras.aux._replace(aux=None)
-    eliminated = untyped(partial(Elimination.of, division.mask), *lax.stop_gradient(given))
+    eliminated = untyped(partial(Elimination.of, division), *lax.stop_gradient(given))
     eliminated = select(has_value, eliminated, jax.tree.map(jnp.zeros_like, eliminated))
     return eliminated, Share.of(eliminated, outcome)
 
 
 def _complement(sums: Share, columns: Array) -> Complement:
-    stacked = jnp.moveaxis(columns, -2, 0).reshape(len(sums.gram), -1)
-    columns = factor_columns(stacked, sums.gram).T
+    columns = _factor(sums.gram, columns).T
     # What the curves' own variables have cancelled is rounding, however long it is beside the rest.
     rounding = _LEAST_SINE * jnp.finfo(columns.dtype).eps * jnp.sqrt(sums.squares)
     is_lost = norm(columns) <= rounding
@@ -167,3 +169,21 @@ def _complement(sums: Share, columns: Array) -> Complement:
     is_definite = is_accurate(signed, sums.signed) & jnp.all(diagonal(sums.signed) > 0)
     is_definite &= jnp.all(diagonal(factor) > 0)
     return Complement(jnp.where(is_definite, signed, factor), is_definite, sums.squares)
+
+
+def _factor(gram: Array, columns: Array) -> Array:
+    """R of all the curves' columns, from sums alone, so that no device needs another's curves.
+
+    Where Cholesky's method leaves too few digits, it is applied twice, the first time with a shift.
+    """
+    eps, squares = float(jnp.finfo(gram.dtype).eps), diagonal(gram)
+
+    def twice(_: Array) -> Array:
+        shift = jnp.where(squares > 0, _SHIFT * len(gram) * eps * squares, 1)
+        rough = cholesky(gram + jnp.diag(shift))
+        even = dot(columns.mT, lax.broadcast(invert(rough), columns.shape[:-2]))
+        second = jnp.sum(dot(even.mT, even), tuple(range(columns.ndim - 2)))
+        return dot(semidefinite_cholesky(second, eps), rough)
+
+    factor = cholesky(gram)
+    return when(~is_accurate(factor, gram), twice, factor)

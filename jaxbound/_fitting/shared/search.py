@@ -77,7 +77,7 @@ def search(projection: Projection, task: Task) -> tuple[Outcome, Starts, Array]:
         count, lost = map(projection.count, (has_value, starts.is_included & ~has_value))
         is_whole = jnp.where(has_started, lost == 0, count > 0)
         trial = projection.evaluation(shared, share, is_whole, task.method.needs)
-        run = _stage(machine.consume, task, state.run, trial)
+        run = stage(machine.consume, task, state.run, trial)
         is_best = jnp.all(run.progress.best.x == shared) & (run.progress.best.value == trial.value)
         moved = state._replace(
             descent=state.descent.after(trial.value),
@@ -90,15 +90,16 @@ def search(projection: Projection, task: Task) -> tuple[Outcome, Starts, Array]:
     starts, unknown = projection.first_starts(), jnp.full((), jnp.inf, task.x0.dtype)
     status = jnp.full_like(starts.is_included, int(Status.RUNNING), jnp.int32)
     first = _State(
-        _stage(machine.begin, task), _Descent(*[unknown] * 4), jnp.int32(0), starts, status
+        stage(machine.begin, task), _Descent(*[unknown] * 4), jnp.int32(0), starts, status
     )
     first = jax.tree.map(lambda one: vary(one, varying_axes(starts)), first)
     last = lax.while_loop(lambda state: state.run.running, trip, first)
-    found = _stage(partial(_finish, machine), task, last.run, last.best_rank)
+    found = stage(partial(_finish, machine), task, last.run, last.best_rank)
     return found, last.starts, last.status
 
 
-def _stage(function: Callable[..., Any], *arguments: Any) -> Any:
+def stage(function: Callable[..., Any], *arguments: Any) -> Any:
+    """One of a machine's, which knows nothing of meshes."""
     return on_kernel(partial(untyped, function), *arguments)
 
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import select
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Status, status_of
-from jaxbound._core.varying import untyped
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._fitting.present import Misfit
 from jaxbound._fitting.shared.division import Division
@@ -21,10 +20,10 @@ from jaxbound._fitting.shared.elimination import (
     change_in,
     inverse_along,
 )
+from jaxbound._fitting.shared.minimum import as_minimum, free_axes, right_inverse
 from jaxbound._fitting.shared.projection import Projection, Solved, Starts, on_kernel
 from jaxbound._fitting.shared.search import search
-from jaxbound._implicit.root import as_root_of
-from jaxbound._linalg.covariance import Axes, Information, conjugate_axes
+from jaxbound._linalg.covariance import Axes, Information
 from jaxbound._linalg.products import dot, norm
 from jaxbound._linalg.triangular import upper
 
@@ -51,9 +50,10 @@ def solve_globally(projection: Projection, task: Task) -> Solution:
     starts = starts._replace(is_included=starts.is_included & has_value)
     problem, held = task.problem, found.multipliers
     factor, is_signed, _ = found.extras.aux
-    axes = on_kernel(partial(untyped, conjugate_axes), lax.stop_gradient(problem), factor, held)
-    axes = select(has_value, axes, jax.tree.map(jnp.zeros_like, axes))
-    x = _with_derivative(projection, problem, found, axes, starts)
+    axes = free_axes(problem, found, factor)
+    x = as_minimum(
+        lambda x: projection.total(projection.solve(x, starts).share.grad), problem, found, axes
+    )
     solved = projection.solve(x, starts)
 
     def follow(_: Task, eliminated: Elimination, outcome: Outcome) -> Any:
@@ -80,39 +80,6 @@ def solve_globally(projection: Projection, task: Task) -> Solution:
     return Solution(shared, curves, misfit, starts, lax.stop_gradient(solved.share.value))
 
 
-def _with_derivative(
-    projection: Projection, problem: Problem, found: Outcome, axes: Axes, starts: Starts
-) -> Array:
-    """The solution, which keeps to its active limits and stays stationary along the `axes`."""
-    held = found.multipliers
-    bound = jnp.where(held.active_bounds < 0, problem.lower, problem.upper)
-    shift = jnp.where(held.active_bounds == 0, 0, change_in(bound))
-    if (rows := problem.rows) is not None:
-        limit = jnp.where(held.active_rows < 0, rows.lower, rows.upper)
-        gaps = change_in(limit) - dot(rows.matrix, shift)
-        shift += dot(_right_inverse(problem, held), jnp.where(held.active_rows == 0, 0, gaps))
-    is_idle = jnp.all(axes.resolved == 0, axis=0)
-
-    def point(steps: Array) -> Array:
-        return found.x + shift + dot(axes.resolved, steps)
-
-    def slopes(steps: Array) -> Array:
-        grad = projection.total(projection.solve(point(steps), starts).share.grad)
-        grad = jnp.where(held.active_bounds == 0, grad, 0)
-        return jnp.where(is_idle, steps, dot(grad, axes.resolved))
-
-    return point(as_root_of(slopes, jnp.where(is_idle, 0, 0 * found.x)))
-
-
-def _right_inverse(problem: Problem, held: Multipliers) -> Array:
-    """That of the active rows, in the free variables."""
-    assert problem.rows is not None
-    active = (held.active_rows != 0)[:, None] & (held.active_bounds == 0)[None]
-    normals = lax.stop_gradient(jnp.where(active, problem.rows.matrix, 0))
-    lengths = jnp.where(norm(normals) > 0, norm(normals), 1)
-    return untyped(jnp.linalg.pinv, normals / lengths[:, None]) / lengths[None]
-
-
 def _follow(eliminated: Elimination, found: Curvature, is_signed: Array) -> tuple[Array, ...]:
     found = jax.tree.map(lambda one: jnp.where(jnp.isfinite(one), one, 0), found)
     inverse, paths = eliminated.following(found)
@@ -127,7 +94,7 @@ def _shared_outcome(
     has_value = jnp.isfinite(own.value)
     grad = slope = projection.total(solved.share.grad)
     if problem.rows is not None:
-        held = replace(held, rows=held.rows - dot(change_in(grad), _right_inverse(problem, held)))
+        held = replace(held, rows=held.rows - dot(change_in(grad), right_inverse(problem, held)))
         slope = grad + dot(held.rows, problem.rows.matrix)
     bounds = held.bounds - jnp.where(held.bounds == 0, 0, change_in(slope))
     value = projection.total(jnp.where(has_value, own.value, 0))
