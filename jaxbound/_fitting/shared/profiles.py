@@ -46,7 +46,9 @@ def shared_intervals(
 
 def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     """The curves are batch enough, so no end need wait for another."""
-    return lambda *arrays: lax.map(lambda entries: function(*entries), arrays)
+    # Reverse mode would keep what each end's derivative needs of every curve.
+    one = jax.checkpoint(lambda entries: function(*entries))  # type: ignore[attr-defined]
+    return lambda *arrays: lax.map(one, arrays)
 
 
 def _search(machine: Machine, task: Task) -> Outcome:
