@@ -19,7 +19,7 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details, Method
 from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
-from jaxbound._core.result import Result
+from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.host import Host
 from jaxbound._engines.host_loop import HostLoop
@@ -254,6 +254,11 @@ def _limit(name: str, value: Any, least: int) -> Any:
 
 
 def _warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Details:
+    if isinstance(earlier, Fit) and earlier.shared is not None:
+        raise ValueError(
+            "warm_start comes from a global fit, which keeps nothing of each curve's solve; start "
+            "from jb.per_curve(earlier.x) instead"
+        )
     if earlier.method != method.name:
         raise ValueError(
             f"warm_start comes from method {earlier.method!r}, and cannot start {method.name!r}"

@@ -37,6 +37,18 @@ class Task:
     warm: Details | None
     constants: list[Any]
 
+    @property
+    def is_valid(self) -> Array:
+        problem = self.problem
+        return (
+            self.valid_data
+            & self.method.is_valid()
+            & jnp.all((problem.lower <= problem.upper) & jnp.isfinite(problem.clip(self.x0)))
+            & all_positive(problem.x_scale, problem.f_scale)
+            & (problem.tol >= 0)
+            & (self.max_iter >= 0)
+        )
+
 
 @record
 class Run:
@@ -170,7 +182,7 @@ class Machine:
         if self.history:
             rows = jax.tree.map(lambda row: jax.lax.broadcast(row, (self.history,)), _row(run))
             run = replace(run, history=rows)
-        invalid = ~_is_valid(task, x) | _is_spent(task, run)
+        invalid = ~task.is_valid | _is_spent(task, run)
         status = status_of((invalid, Status.INVALID_INPUT), otherwise=run.progress.status)
         run = run.with_progress(status=status)
         if settles is False or not task.method.settles:
@@ -295,18 +307,6 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
 def _blank(like: Any) -> Array:
     fill = jnp.nan if jnp.issubdtype(like.dtype, jnp.inexact) else 0
     return jnp.full(like.shape, fill, like.dtype)
-
-
-def _is_valid(task: Task, x: Array) -> Array:
-    problem = task.problem
-    return (
-        task.valid_data
-        & task.method.is_valid()
-        & jnp.all((problem.lower <= problem.upper) & jnp.isfinite(x))
-        & all_positive(problem.x_scale, problem.f_scale)
-        & (problem.tol >= 0)
-        & (task.max_iter >= 0)
-    )
 
 
 def _is_spent(task: Task, run: Run) -> Array:

@@ -32,8 +32,9 @@ def chosen_mask(
     argument: str, given: Any, layout: Layout, positions: tuple[str, ...] | None
 ) -> Any:
     """Flat flags, from names or from booleans in the forms of a bound."""
-    names = [] if given is None else [given] if isinstance(given, str) else given
+    names: Any = [] if given is None else [given] if isinstance(given, str) else given
     is_listed = isinstance(names, list | tuple | set | frozenset | KeysView)
+    is_listed |= getattr(names, "ndim", None) == 1 and names.dtype.kind in "OUT"
     if is_listed and all(isinstance(name, str) for name in names):
         return _named_mask(argument, names, layout, positions)
     flags = by_position(argument, dict(given) if has_named_entries(given) else given, positions)
@@ -51,7 +52,7 @@ def _named_mask(
 ) -> Any:
     """A name may be that of one number, of an array, or of a branch of the pytree."""
     mask = np.zeros(layout.size, bool)
-    if not names:
+    if not len(names):
         return mask
     places: dict[str, list[int]] = {}
     numbered = layout.unflatten(np.arange(layout.size))

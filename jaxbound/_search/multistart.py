@@ -18,7 +18,8 @@ from jaxbound._core.indexing import index_batch
 from jaxbound._core.layout import Layout
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.problem import Problem
-from jaxbound._core.result import Result
+from jaxbound._core.result import Fit, Result
+from jaxbound._core.status import TOTAL_CHI2
 from jaxbound._core.varying import vary, varying_axes
 from jaxbound._fitting.curve_fit import curve_fit
 from jaxbound._fitting.data import convert_xdata
@@ -189,11 +190,8 @@ def _placed(problem: Problem, x0: Array, fractions: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _gather(layout: Layout, problem: Problem, points: Array, results: Result) -> MultistartResult:
-    def one(results: Result) -> MultistartResult:
-        x = layout.flatten("x", results.x, leading=results.fun.shape)
-        labels, best = _rank(
-            *lax.stop_gradient((problem, points[0], x, results.fun)), results.success
-        )
+    def one(results: Result, x: Array, values: Array, converged: Array) -> MultistartResult:
+        labels, best = _rank(*lax.stop_gradient((problem, points[0], x, values)), converged)
         return MultistartResult(
             best=jax.tree.map(lambda leaf: leaf[best], results),
             results=results,
@@ -204,7 +202,24 @@ def _gather(layout: Layout, problem: Problem, points: Array, results: Result) ->
     # The batch axes of `curve_fit` follow the axis of starts, and move in front of it.
     for _ in results.fun.shape[1:]:
         one = jax.vmap(one, in_axes=1)
-    return one(results)
+    return one(results, *_compared(layout, results))
+
+
+def _compared(layout: Layout, results: Result) -> tuple[Array, Array, Array]:
+    """The point, value and success of each result. The curves of a global fit stay together."""
+    shape = results.fun.shape
+    x = layout.flatten("x", results.x, leading=shape)
+    if not isinstance(results, Fit) or results.shared is None:
+        return x, results.fun, results.success
+    curves = tuple(range(1, len(shape)))
+    # A start that has left curves out must not win by that.
+    counts = jnp.sum(jnp.isfinite(results.fun), curves, keepdims=True)
+    is_whole = jnp.broadcast_to(counts == jnp.max(counts), shape)
+    return (
+        jnp.where(layout.flatten("shared", results.shared, leading=shape) != 0, x, 0),
+        jnp.where(is_whole, results.details[TOTAL_CHI2] / 2, jnp.nan),
+        is_whole & jnp.any(results.success, curves, keepdims=True),
+    )
 
 
 def _rank(

@@ -29,6 +29,7 @@ def consensus(variables: Variables, counts: Any) -> Variables:
 @jax.jit
 def _consensus(counts: Array, x0: Any, lower: Any, upper: Any, x_scale: Any, rows: Any) -> Any:
     axes = tuple(range(counts.ndim))
+    counts |= ~jnp.any(counts)  # Then any start will do, for each curve to get its own status.
 
     def agreed(reduce: Callable[[Array, Array], Array], given: Any) -> Any:
         if not is_marked(given):

@@ -10,13 +10,15 @@ from jax import Array, lax
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.request import Request
-from jaxbound._core.status import Status
 from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.shared.division import Division
 from jaxbound._linalg.covariance import Axes, conjugate_axes
 from jaxbound._linalg.products import dot, norm
 from jaxbound._linalg.triangular import cholesky, diagonal, invert, is_accurate, upper
+
+# A solve that has converged may leave this many times its tolerance and noise.
+_SLACK = 16
 
 
 class Curvature(NamedTuple):
@@ -74,10 +76,6 @@ class Elimination(NamedTuple):
         pulls = dot(axes.resolved.T, dot(_matrix(found, is_signed), alone))
         return Elimination(axes, alone - dot(axes.resolved, pulls), is_signed)
 
-    def slope(self, grad: Array) -> Array:
-        """That of the cost along the paths. What the curve's solve has left undone cancels."""
-        return dot(jnp.where(jnp.any(self.paths != 0, axis=1), grad, 0), self.paths)
-
     def following(self, found: Curvature) -> tuple[Array, Array]:
         """The inverse in the curve's own variables and the paths, with their derivatives."""
         change = change_in(_matrix(found, self.is_signed))
@@ -95,6 +93,7 @@ class Share(NamedTuple):
     Attributes:
         columns: Those of the Jacobian along the paths, rotated so as to be short.
         squares: Their squared lengths if nothing had cancelled, which sets their rounding errors.
+        effects: The squared effects of its variables on the fit: each alone, and together.
         variance: That of the value.
     """
 
@@ -104,22 +103,37 @@ class Share(NamedTuple):
     gram: Array
     signed: Array | None
     squares: Array
+    effects: Array
     variance: Array
 
     @staticmethod
-    def of(eliminated: Elimination, outcome: Outcome) -> "Share":
-        found, paths, resolved = outcome.extras.aux, eliminated.paths, eliminated.axes.resolved
-        # The solve stops within a tolerance, which would add up over a million curves.
-        step = dot(jnp.where(outcome.multipliers.active_bounds == 0, outcome.grad, 0), resolved)
-        rest = jnp.where(outcome.status == int(Status.CONVERGED), dot(step, step) / 2, 0)
-        factor = upper(found.factor)
-        columns = dot(paths.T, factor.T)
+    def of(
+        division: Division, problem: Problem, eliminated: Elimination, outcome: Outcome
+    ) -> "Share":
+        found, paths = outcome.extras.aux, eliminated.paths
+        x, value, factor = lax.stop_gradient((outcome.x, outcome.value, upper(found.factor)))
+        columns, lengths = dot(paths.T, factor.T), norm(factor.T)
         gram, signed = dot(columns, columns.T), None
         if found.signed is not None:
             signed = jnp.where(eliminated.is_signed, dot(paths.T, dot(found.signed, paths)), gram)
-        squares = dot(norm(factor.T), jnp.abs(paths)) ** 2
-        value, grad = outcome.value - lax.stop_gradient(rest), eliminated.slope(outcome.grad)
-        return Share(value, grad, columns, gram, signed, squares, found.noise**2)
+        effects = jnp.stack([norm(lengths * x), norm(dot(factor, x))])
+        noise = found.noise + jnp.sqrt(2 * jnp.abs(value)) * problem.eps * effects[0]
+
+        # The solve stops within a tolerance, which would add up over a million curves. So its last
+        # step is taken in the model, unless that is wrong, as for a variable on an asymptote.
+        own = jnp.where(outcome.multipliers.active_bounds == 0, outcome.grad, 0)
+        rest = jnp.sum(dot(lax.stop_gradient(own), eliminated.axes.resolved) ** 2) / 2
+        is_short = rest <= _SLACK * (problem.tol**2 * problem.value_scale(value) + noise)
+        return Share(
+            value=outcome.value - jnp.where(is_short, rest, 0),
+            grad=division.chosen(outcome.grad) + dot(jnp.where(is_short, own, 0), paths),
+            columns=columns,
+            gram=gram,
+            signed=signed,
+            squares=dot(lengths, jnp.abs(paths)) ** 2,
+            effects=effects**2,
+            variance=noise**2,
+        )
 
 
 def change_in(array: Array) -> Array:

@@ -77,6 +77,7 @@ def _of_one(prepare: Prepare, inputs: Inputs) -> Gathered | None:
     setup = Setup.check(own, **vars(with_default_method(estimator.options)), warm_start=None)
     machine, task = setup.assemble(partial(with_curvature, objective))
     machine, task = machine.with_literals_hoisted(task)
+    valid = replace(task, valid_data=valid & parameters.are_valid).is_valid
     nothing = Variables(parameters.whole.layout, None, None, None, None, None)
     bare = replace(parameters, whole=nothing, fixed=None)
     assert objective.data is not None
@@ -85,7 +86,7 @@ def _of_one(prepare: Prepare, inputs: Inputs) -> Gathered | None:
         layout=variables.layout,
         division=division,
         machine=machine,
-        task=replace(task, valid_data=valid & parameters.are_valid),
+        task=replace(task, valid_data=valid),
         description=Description(bare, parameters.whole, parameters.fixed, inputs.where),
         shared=division.shared_part(variables),
         varied=count_varied(own._replace(upper=jnp.where(division.mask, own.lower, own.upper))),

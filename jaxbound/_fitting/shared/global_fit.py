@@ -38,7 +38,7 @@ def fit_globally(
     projection = Projection(curves.task, machine, curves.division, batch)
     variables, parameters = consensus(curves.shared, curves.counts), _shared_parameters(curves)
     setup = _setup(variables, curves.options, batch)
-    solution = _solver(projection, setup.task)(projection, setup.task)
+    solution = _solver(projection, setup.task)(projection, setup.task, unmarked(curves.counts))
     varied = _count(unmarked(curves.varied), solution.starts.is_included, count_varied(variables))
     estimate = partial(Repeated.of, parameters, statistics.is_absolute)
     repeated = each_problem(estimate, solution.shared, solution.misfit)
@@ -80,13 +80,13 @@ def _count(own: Any, is_included: Array, shared: Any) -> Array:
     return jnp.sum(jnp.where(is_included, own, 0), dtype=jnp.int32) + shared
 
 
-def _solver(projection: Projection, task: Task) -> Callable[[Projection, Task], Solution]:
+def _solver(projection: Projection, task: Task) -> Callable[..., Solution]:
     if is_traced((projection, task)) and projection.machine.value.objective.has_rules:
         return jax.jit(partial(solve_globally))
     return _compiled(projection.machine, projection.division, projection.batch)
 
 
 @lru_cache(maxsize=16)
-def _compiled(*_: Hashable) -> Callable[[Projection, Task], Solution]:
+def _compiled(*_: Hashable) -> Callable[..., Solution]:
     """A function for each form, so that old programs can be freed."""
     return jax.jit(partial(solve_globally))

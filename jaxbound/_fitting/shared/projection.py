@@ -61,12 +61,13 @@ class Complement(NamedTuple):
     Attributes:
         factor: Its R.
         is_signed: Whether it has a likelihood's own second derivatives.
-        squares: Those of `Share`.
+        squares: Those of `Share`, as are the `effects`.
     """
 
     factor: Array
     is_signed: Array
     squares: Array
+    effects: Array
 
     @property
     def rank(self) -> Array:
@@ -153,7 +154,7 @@ def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[
     given = problem, outcome.multipliers, outcome.extras.aux._replace(aux=None)
     eliminated = untyped(partial(Elimination.of, division), *lax.stop_gradient(given))
     eliminated = select(has_value, eliminated, jax.tree.map(jnp.zeros_like, eliminated))
-    return eliminated, Share.of(eliminated, outcome)
+    return eliminated, Share.of(division, problem, eliminated, outcome)
 
 
 def _complement(sums: Share, columns: Array) -> Complement:
@@ -164,11 +165,12 @@ def _complement(sums: Share, columns: Array) -> Complement:
     least_sine = jnp.where(is_lost, 0, rounding / norm(columns))
     factor = orthogonalise(jnp.where(is_lost[:, None], 0, columns), least_sine)
     if sums.signed is None:
-        return Complement(factor, jnp.bool_(False), sums.squares)
+        return Complement(factor, jnp.bool_(False), sums.squares, sums.effects)
     signed = cholesky(sums.signed)
     is_definite = is_accurate(signed, sums.signed) & jnp.all(diagonal(sums.signed) > 0)
     is_definite &= jnp.all(diagonal(factor) > 0)
-    return Complement(jnp.where(is_definite, signed, factor), is_definite, sums.squares)
+    factor = jnp.where(is_definite, signed, factor)
+    return Complement(factor, is_definite, sums.squares, sums.effects)
 
 
 def _factor(gram: Array, columns: Array) -> Array:
@@ -179,11 +181,13 @@ def _factor(gram: Array, columns: Array) -> Array:
     eps, squares = float(jnp.finfo(gram.dtype).eps), diagonal(gram)
 
     def twice(_: Array) -> Array:
-        shift = jnp.where(squares > 0, _SHIFT * len(gram) * eps * squares, 1)
-        rough = cholesky(gram + jnp.diag(shift))
-        even = dot(columns.mT, lax.broadcast(invert(rough), columns.shape[:-2]))
+        lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        shift = _SHIFT * len(gram) * eps * jnp.eye(len(gram), dtype=gram.dtype)
+        rough = cholesky(gram / lengths[:, None] / lengths[None] + shift)
+        inverse = invert(rough) / lengths[:, None]
+        even = dot(columns.mT, lax.broadcast(inverse, columns.shape[:-2]))
         second = jnp.sum(dot(even.mT, even), tuple(range(columns.ndim - 2)))
-        return dot(semidefinite_cholesky(second, eps), rough)
+        return dot(semidefinite_cholesky(second, eps), rough) * lengths[None]
 
     factor = cholesky(gram)
     return when(~is_accurate(factor, gram), twice, factor)

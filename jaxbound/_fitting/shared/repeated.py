@@ -52,8 +52,8 @@ class Repeated(NamedTuple):
             layout.flatten("stderr", stderr),
         )
         # The solve holds a fixed variable by its bounds, and so gives it NaN.
-        stderr = jnp.where(is_shared & ~jnp.isnan(self.stderr), self.stderr, stderr)
         stderr = jnp.where(is_shared & is_fixed & ~jnp.isnan(x), 0, stderr)
+        stderr = jnp.where(is_shared & ~jnp.isnan(self.stderr), self.stderr, stderr)
         made: dict[str, Any] = {"x": x, "stderr": stderr, "shared": is_shared}
         if self.interval is not None:
             others = jnp.where(is_fixed & (status == int(Status.CONVERGED)), x, jnp.nan)

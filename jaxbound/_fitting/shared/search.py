@@ -16,13 +16,14 @@ from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.program import trace
-from jaxbound._core.records import select
+from jaxbound._core.records import select, when
 from jaxbound._core.request import Request
-from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of
+from jaxbound._core.status import Status, status_of
 from jaxbound._core.varying import untyped, vary, varying_axes
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
 from jaxbound._evaluate.outputs import Extras
 from jaxbound._fitting.shared.projection import Complement, Projection, Starts, on_kernel
+from jaxbound._fitting.shared.verdict import reviewed
 
 # A gain is slight if it is less than this share of another.
 _SLIGHT = 0.05
@@ -53,7 +54,8 @@ class _State(NamedTuple):
 
     Attributes:
         best_rank: The highest of the Schur complement at any best point.
-        status: Each curve's at the first evaluation, which tells why it was left out.
+        status: Why each curve was left out. For the others it is `RUNNING`.
+        admitted: How many curves had a part when it last began again.
     """
 
     run: Run
@@ -61,10 +63,11 @@ class _State(NamedTuple):
     best_rank: Array
     starts: Starts
     status: Array
+    admitted: Array
 
 
-def search(projection: Projection, task: Task) -> tuple[Outcome, Starts, Array]:
-    """The solve of the shared variables, each curve's solution there, and its first status."""
+def search(projection: Projection, task: Task, has_data: Array) -> tuple[Outcome, Starts, Array]:
+    """The solve of the shared variables, each curve's solution there, and `_State.status`."""
     projection, task = lax.stop_gradient((projection, task))
     machine = Machine(trace(partial(_stand_in, task), Request(task.x0))[0], 0, False, False)
 
@@ -84,14 +87,31 @@ def search(projection: Projection, task: Task) -> tuple[Outcome, Starts, Array]:
             best_rank=jnp.maximum(state.best_rank, trial.extras.aux.rank),
             starts=Starts(outcome.x, outcome.details, has_value),
         )
-        status = jnp.where(has_started, state.status, outcome.status)
-        return select(is_best, moved, state)._replace(run=run, status=status)
+        status = status_of(
+            (has_started | ~starts.is_included, state.status), (~has_value, outcome.status)
+        )
+        return readmitting(select(is_best, moved, state)._replace(run=run, status=status))
+
+    def readmitting(state: _State) -> _State:
+        """A curve that had no value at the start may have one at the end. If so, all go on."""
+        old, status = state.starts, state.run.progress.status
+        waits = has_data & (state.status == int(Status.NON_FINITE))
+        count = projection.count(old.is_included)
+        is_due = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        is_due &= (projection.count(waits) > 0) & (count > state.admitted)
+        is_due &= state.run.nfev < task.max_evals
+        x = jnp.where((is_due & waits)[..., None], first.starts.x, old.x)
+        return state._replace(
+            run=stage(partial(_begin_again, machine), task, state.run, is_due),
+            descent=select(is_due, first.descent, state.descent),
+            starts=Starts(x, old.warm, old.is_included | (is_due & waits)),
+            admitted=jnp.where(is_due, count, state.admitted),
+        )
 
     starts, unknown = projection.first_starts(), jnp.full((), jnp.inf, task.x0.dtype)
-    status = jnp.full_like(starts.is_included, int(Status.RUNNING), jnp.int32)
-    first = _State(
-        stage(machine.begin, task), _Descent(*[unknown] * 4), jnp.int32(0), starts, status
-    )
+    status = status_of((~starts.is_included, Status.INVALID_INPUT))
+    run, none = stage(machine.begin, task), jnp.int32(0)
+    first = _State(run, _Descent(*[unknown] * 4), none, starts, status, none)
     first = jax.tree.map(lambda one: vary(one, varying_axes(starts)), first)
     last = lax.while_loop(lambda state: state.run.running, trip, first)
     found = stage(partial(_finish, machine), task, last.run, last.best_rank)
@@ -103,30 +123,22 @@ def stage(function: Callable[..., Any], *arguments: Any) -> Any:
     return on_kernel(partial(untyped, function), *arguments)
 
 
-def _finish(machine: Machine, task: Task, run: Run, best_rank: Array) -> Outcome:
-    """A variable that the curves' own always make up for is redundant, and not on a plateau.
+def _begin_again(machine: Machine, task: Task, run: Run, is_due: Array) -> Run:
+    def begin(run: Run) -> Run:
+        fresh = machine.begin(replace(task, x0=run.progress.best.x))
+        return replace(fresh, nfev=run.nfev).with_progress(iterations=run.progress.iterations)
 
-    To the verifier the two look alike, since far enough away the curves can no longer do so.
-    """
-    found, problem = machine.finish(task, run), task.problem
-    if STALL_CAUSE not in found.details:
-        return found
-    complement, is_level = found.extras.aux, found.details[NO_EFFECT]
-    effects = complement.squares * problem.magnitudes(found.x) ** 2
-    is_redundant = (
-        (found.details[STALL_CAUSE] == int(Cause.PLATEAU))
-        & jnp.all(~is_level | (effects > problem.eps * jnp.abs(found.value)))
-        & (complement.rank == best_rank)
-        & (best_rank < problem.size)
-        & (found.optimality <= jnp.maximum(problem.tol, problem.eps**0.5))
-    )
-    cause = jnp.where(is_redundant, int(Cause.NONE), found.details[STALL_CAUSE])
-    status = status_of((is_redundant, Status.CONVERGED), otherwise=found.status)
-    return replace(found, status=status, details=found.details | {STALL_CAUSE: cause})
+    return when(is_due, begin, run)
+
+
+def _finish(machine: Machine, task: Task, run: Run, best_rank: Array) -> Outcome:
+    return reviewed(task.problem, machine.finish(task, run), best_rank)
 
 
 def _stand_in(task: Task, request: Request) -> Evaluation:
     """The machine is handed its evaluations, and reads only their shapes from this."""
     x, matrix = request.x, jnp.outer(request.x, request.x)
     factor = matrix if task.method.needs is Needs.GAUSS_NEWTON else None
-    return Evaluation(x, x[0], x, factor, x[0], Extras(Complement(matrix, x[0] > 0, x)))
+    return Evaluation(
+        x, x[0], x, factor, x[0], Extras(Complement(matrix, x[0] > 0, x, jnp.zeros(2, x.dtype)))
+    )

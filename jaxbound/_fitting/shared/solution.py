@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import select
-from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Status, status_of
+from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Status, is_running, status_of
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._fitting.present import Misfit
 from jaxbound._fitting.shared.division import Division
@@ -43,13 +43,13 @@ class Solution(NamedTuple):
     costs: Array
 
 
-def solve_globally(projection: Projection, task: Task) -> Solution:
-    """The `task` is that of the shared variables."""
-    found, starts, first_status = search(projection, task)
+def solve_globally(projection: Projection, task: Task, has_data: Array) -> Solution:
+    """The `task` is that of the shared variables. A curve of NaN `has_data` false."""
+    found, starts, excuses = search(projection, task, has_data)
     has_value = jnp.isfinite(found.value)
     starts = starts._replace(is_included=starts.is_included & has_value)
     problem, held = task.problem, found.multipliers
-    factor, is_signed, _ = found.extras.aux
+    factor, is_signed, *_ = found.extras.aux
     axes = free_axes(problem, found, factor)
     x = as_minimum(
         lambda x: projection.total(projection.solve(x, starts).share.grad), problem, found, axes
@@ -73,7 +73,7 @@ def solve_globally(projection: Projection, task: Task) -> Solution:
         outcome = replace(outcome, information=information)
         return _curve_outcome(projection.division, shared, outcome, status)
 
-    given = solved.outcome, first_status, solved.eliminated.axes, own_inverse, paths
+    given = solved.outcome, excuses, solved.eliminated.axes, own_inverse, paths
     curves = projection.each(complete, *given)
     rank = projection.total(solved.eliminated.axes.rank) + axes.rank
     misfit = Misfit(shared.value, shared.extras.points, rank)
@@ -125,12 +125,11 @@ def _information(
     return Information(inverse, division.placed(shared.determined, determined), own.rank)
 
 
-def _curve_outcome(division: Division, shared: Outcome, own: Outcome, first: Array) -> Outcome:
-    """Given the status of its `first` solve."""
+def _curve_outcome(division: Division, shared: Outcome, own: Outcome, excuse: Array) -> Outcome:
+    """The `excuse` is the status for which it was left out, if it was."""
     has_value, has_failed = jnp.isfinite(own.value), shared.status != int(Status.CONVERGED)
     status = status_of(
-        (~has_value & (first == int(Status.RUNNING)), shared.status),
-        (~has_value, first),
+        (~is_running(excuse), excuse),
         (has_failed, shared.status),
         otherwise=own.status,
     )
@@ -138,9 +137,6 @@ def _curve_outcome(division: Division, shared: Outcome, own: Outcome, first: Arr
     merged = replace(
         own,
         grad=division.placed(shared.grad, own.grad),
-        iterations=shared.iterations,
-        nfev=shared.nfev,
-        ngev=shared.ngev,
         optimality=jnp.maximum(shared.optimality, own.optimality),
         multipliers=Multipliers(
             division.placed(common.active_bounds, held.active_bounds),
@@ -150,10 +146,18 @@ def _curve_outcome(division: Division, shared: Outcome, own: Outcome, first: Arr
         ),
     )
     blank = replace(own, multipliers=jax.tree.map(jnp.zeros_like, merged.multipliers))
-    details = {name: own.details[name] for name in (STALL_CAUSE, NO_EFFECT)}
-    if STALL_CAUSE in shared.details:
-        details[NO_EFFECT] = division.placed(shared.details[NO_EFFECT], details[NO_EFFECT])
-        cause = shared.details[STALL_CAUSE]
-        details[STALL_CAUSE] = jnp.where(has_value & has_failed, cause, details[STALL_CAUSE])
+    causes = shared.details[STALL_CAUSE], own.details[STALL_CAUSE]
+    details = {
+        STALL_CAUSE: jnp.where(is_running(excuse) & has_failed, *causes),
+        NO_EFFECT: division.placed(shared.details[NO_EFFECT], own.details[NO_EFFECT]),
+    }
     extras = own.extras._replace(aux=own.extras.aux.aux)
-    return replace(select(has_value, merged, blank), status=status, extras=extras, details=details)
+    return replace(
+        select(has_value, merged, blank),
+        status=status,
+        extras=extras,
+        details=details,
+        iterations=shared.iterations,
+        nfev=shared.nfev,
+        ngev=shared.ngev,
+    )
