@@ -88,17 +88,23 @@ def test_masked_points_count_for_nothing():
 def test_bad_and_unwanted_curves_are_left_out():
     ydata, sigma = curves(), SIGMA.copy()
     ydata[0, 3], sigma[2, 0] = np.nan, -1
-    found = full(ydata, sigma=sigma, where=np.arange(COUNT) != 3)
-    assert found.status[np.array([0, 2, 3])].tolist() == [
+    most = {
+        "slow": np.where(np.arange(COUNT) == 5, 0.1, 9),
+        "a": np.where(np.arange(COUNT) == 5, -1, 9),
+    }
+    found = full(ydata, sigma=sigma, where=np.arange(COUNT) != 3, upper=most)
+    assert found.status[np.array([0, 2, 3, 5])].tolist() == [
         jb.Status.NON_FINITE,
         jb.Status.INVALID_INPUT,
         jb.Status.SKIPPED,
+        jb.Status.INVALID_INPUT,
     ]
-    kept = np.array([1, 4, 5, 6, 7])
+    kept = np.array([1, 4, 6, 7])
     check_against(found, dense(ydata[kept], SIGMA[kept]), kept=kept)
     assert np.isnan(found.x["a"][0])
     assert np.isnan(found.stderr["a"][3])
     assert_array_equal(found.x["slow"], found.x["slow"][1])
+    assert_array_equal(found.nfev, found.nfev[1])
     assert_array_equal(found.stderr["slow"], found.stderr["slow"][1])
 
 
@@ -332,6 +338,61 @@ def test_a_redundant_parameter_is_undetermined_but_one_on_a_plateau_is_a_stall()
     assert_array_equal(call(START | {"gain": 2.0, "place": 80.0}).status, jb.Status.STALLED)
 
 
+def offset_decay(t, height, rate, base):
+    return height * jnp.exp(-rate * t) + base
+
+
+def test_curves_that_run_away_do_not_stall_the_others():
+    rng = np.random.default_rng(0)
+    heights, rates = rng.uniform(0, 2, (300, 1)), rng.uniform(0.3, 3, (300, 1))
+    ydata = rng.normal(offset_decay(TIMES[None], heights, rates, 1), 0.3)
+    start = {"height": 1.0, "rate": 1.0, "base": 0.0}
+    found = jb.curve_fit(offset_decay, TIMES, ydata, start, shared="base")
+    assert 0.9 < found.success.mean() < 1
+    assert abs(found.residual.sum()) < 1e-5  # The slope in the base.
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_valley_in_which_rounding_hides_the_rate_is_no_minimum(dtype):
+    """As the rate falls, the height and the base grow apart to make a straight line."""
+    rng = np.random.default_rng(0)
+    ydata = rng.normal(offset_decay(TIMES[None], rng.uniform(1, 2, (COUNT, 1)), 1.3, 1), NOISE)
+    arrivals = 0
+    for rate in np.finfo(dtype).eps ** np.linspace(0.1, 1, 19):
+        start = {"height": dtype(1), "rate": dtype(rate), "base": dtype(1)}
+        found = jb.curve_fit(offset_decay, TIMES, ydata, start, shared="rate")
+        assert (found.success == (abs(found.x["rate"] - 1.3) < 0.1)).all()
+        arrivals += found.success.all()
+    assert arrivals >= 12
+
+
+def test_a_curve_without_a_value_at_the_start_joins_in_later():
+    times = TIMES + np.linspace(1, 3, COUNT)[:, None]
+    ydata = np.random.default_rng(0).normal(np.sqrt(times - 0.5), NOISE)
+
+    def model(t, height, onset):
+        return height * jnp.sqrt(t - onset)
+
+    early, late = (
+        jb.curve_fit(model, jb.per_curve(times), ydata, [1.0, onset], shared="onset")
+        for onset in (0.0, 2.5)
+    )
+    assert late.success.all()
+    assert_allclose(late.x, early.x, rtol=1e-6)
+
+
+def test_many_starts_keep_the_curves_together():
+    sizes = np.array([[1], [1], [0.05], [0]])
+    ydata = np.random.default_rng(0).normal(sizes * np.sin(3 * TIMES[None]), 0.2)
+    limits = {"lower": [-2, 0.5], "upper": [2, 7], "shared": "w", "solver": jb.curve_fit}
+    found = jb.multistart(
+        lambda t, a, w: a * jnp.sin(w * t), TIMES, ydata, [1.0, 1.0], starts=8, **limits
+    )
+    assert_array_equal(found.best.x[:, 1], found.best.x[0, 1])
+    assert_allclose(found.best.fun.sum(), found.results.fun.sum(axis=0).min())
+    assert abs(found.best.x[0, 1] - 3) < 0.1
+
+
 def test_sharing_everything_pools_the_curves_and_sharing_nothing_parts_them():
     pooled, mean = fit(curves(), shared=True), fit(curves().mean(axis=0), shared=None)
     assert pooled.success.all()
@@ -346,7 +407,7 @@ def test_sharing_everything_pools_the_curves_and_sharing_nothing_parts_them():
 def test_the_shared_start_is_the_median_of_the_curves_that_count(starts, counts):
     given_starts = Variables(None, jb.per_curve(starts), None, None, None, None)
     found = consensus(given_starts, jb.per_curve(counts)).x0
-    for column, median in zip(starts[counts].T, found, strict=True):
+    for column, median in zip((starts[counts] if counts.any() else starts).T, found, strict=True):
         ordered = np.sort(column[~np.isnan(column)])
         assert median == ordered[(ordered.size - 1) // 2] if ordered.size else np.isnan(median)
 
@@ -372,7 +433,9 @@ def test_what_cannot_be_done_is_named(options, message):
         fit(curves(), **options)
 
 
-def test_traced_flags_and_lazy_data_are_named():
+def test_traced_flags_lazy_data_and_a_global_warm_start_are_named():
+    with pytest.raises(ValueError, match="comes from a global fit"):
+        fit(curves(), shared=None, warm_start=full(curves(), shared=np.array(RATES)))
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda flag: fit(curves(), shared={"slow": flag}))(True)
     lazy = xr.DataArray(curves(), dims=("curve", "time")).chunk(curve=2)

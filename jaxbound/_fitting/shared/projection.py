@@ -32,6 +32,7 @@ from jaxbound._linalg.triangular import (
     orthogonalise,
     semidefinite_cholesky,
 )
+from jaxbound._verify.constants import OPPOSED_COSINE
 
 # A column is all rounding if it is within this many eps of the others' span.
 _LEAST_SINE = 32
@@ -72,6 +73,18 @@ class Complement(NamedTuple):
     @property
     def rank(self) -> Array:
         return jnp.sum(diagonal(self.factor) > 0, dtype=jnp.int32)
+
+    @property
+    def cancels(self) -> Array:
+        """Whether the fit is a small difference of large terms."""
+        alone, together = self.effects
+        return (1 - OPPOSED_COSINE) * alone > together
+
+    def for_steps(self, grad: Array, noise: Array) -> Array:
+        """Where that hides a curvature but not the slope, the most that could hide stands in."""
+        most = _rounding(self.squares)
+        is_hidden = self.cancels & (diagonal(self.factor) == 0) & (grad**2 > noise * most**2)
+        return self.factor + jnp.diag(jnp.where(is_hidden, most, 0))
 
 
 @record
@@ -134,9 +147,10 @@ class Projection:
         sums = jax.tree.map(self.total, share._replace(columns=None))
         value = jnp.where(is_whole, sums.value, jnp.nan)
         noise = jnp.sqrt(sums.variance) + jnp.finfo(value.dtype).eps * jnp.abs(value)
-        aux = untyped(_complement, *lax.stop_gradient((sums, share.columns)))
-        factor = aux.factor if needs is Needs.GAUSS_NEWTON else None
-        return Evaluation(shared, value, sums.grad, factor, lax.stop_gradient(noise), Extras(aux))
+        noise, constant, columns = lax.stop_gradient((noise, sums, share.columns))
+        aux = untyped(_complement, constant, columns)
+        factor = aux.for_steps(constant.grad, noise) if needs is Needs.GAUSS_NEWTON else None
+        return Evaluation(shared, value, sums.grad, factor, noise, Extras(aux))
 
 
 def on_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -157,10 +171,14 @@ def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[
     return eliminated, Share.of(division, problem, eliminated, outcome)
 
 
+def _rounding(squares: Array) -> Array:
+    return _LEAST_SINE * jnp.finfo(squares.dtype).eps * jnp.sqrt(squares)
+
+
 def _complement(sums: Share, columns: Array) -> Complement:
     columns = _factor(sums.gram, columns).T
     # What the curves' own variables have cancelled is rounding, however long it is beside the rest.
-    rounding = _LEAST_SINE * jnp.finfo(columns.dtype).eps * jnp.sqrt(sums.squares)
+    rounding = _rounding(sums.squares)
     is_lost = norm(columns) <= rounding
     least_sine = jnp.where(is_lost, 0, rounding / norm(columns))
     factor = orthogonalise(jnp.where(is_lost[:, None], 0, columns), least_sine)

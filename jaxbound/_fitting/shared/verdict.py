@@ -10,7 +10,6 @@ from jaxbound._core.records import first_of
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of
 from jaxbound._engines.machine import Outcome
 from jaxbound._linalg.triangular import diagonal
-from jaxbound._verify.constants import OPPOSED_COSINE
 
 
 def reviewed(problem: Problem, found: Outcome, best_rank: Array) -> Outcome:
@@ -24,16 +23,14 @@ def reviewed(problem: Problem, found: Outcome, best_rank: Array) -> Outcome:
     has_effect = effects > problem.eps * jnp.abs(found.value)
     is_free = found.multipliers.active_bounds == 0
     is_taken = jnp.any(is_free & has_effect & (diagonal(complement.factor) == 0))
-    alone, together = complement.effects
-    cancels = (1 - OPPOSED_COSINE) * alone > together
     is_level = found.details.get(NO_EFFECT, False)
     is_redundant = (
-        (is_taken & ~cancels & (cause == int(Cause.PLATEAU)))
+        (is_taken & ~complement.cancels & (cause == int(Cause.PLATEAU)))
         & jnp.all(has_effect | ~jnp.asarray(is_level))
         & (complement.rank == best_rank)
         & (found.optimality <= jnp.maximum(problem.tol, problem.eps**0.5))
     )
-    is_hidden = is_taken & cancels & (found.status == int(Status.CONVERGED))
+    is_hidden = is_taken & complement.cancels & (found.status == int(Status.CONVERGED))
     cases = (is_redundant, Status.CONVERGED), (is_hidden, Status.STALLED)
     causes = (is_redundant, jnp.int32(Cause.NONE)), (is_hidden, jnp.int32(Cause.PRECISION))
     details = {STALL_CAUSE: first_of(*causes, otherwise=cause), NO_EFFECT: is_free & is_level}
