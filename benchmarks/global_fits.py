@@ -4,6 +4,8 @@ Memory is XLA's own account of the compiled program: its input, its results (the
 the working memory that it needs beside them.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +74,9 @@ def growth():
         for count in COUNTS:
             with jax.enable_x64(dtype == "float64"):
                 ydata = jax.device_put(curves(count).astype(dtype))
-                compiled, wait = best_of(lambda y=ydata: jax.jit(fit).lower(y).compile(), 1)
+                compiled, wait = best_of(
+                    lambda y=ydata: jax.jit(partial(fit)).lower(y).compile(), 1
+                )
                 repeats = 1 if count == COUNTS[-1] else 5
                 found, seconds = best_of(lambda run=compiled, y=ydata: run(y), repeats)
                 success, evaluations = np.mean(found.success), int(found.nfev[0])

@@ -39,6 +39,10 @@ class Step(NamedTuple):
         return self.equation.primitive.bind(*arrays, **self.equation.params)
 
 
+Known = dict[Node, Any]
+Take = Callable[[Step, list[Any]], list[Any]]
+
+
 class Steps:
     """Those of a program. Calls of `jit` are inlined; loops and branches stay whole."""
 
@@ -46,15 +50,23 @@ class Steps:
         self._program = program
         self.steps: list[Step] = []
         self.inputs = [Node(variable.aval) for variable in program.jaxpr.invars]
-        self._outputs = self._inline(program.jaxpr, self.inputs)
+        self.outputs = self._inline(program.jaxpr, self.inputs)
 
-    def run(self, inputs: Sequence[Any], take: Callable[[Step, list[Any]], list[Any]]) -> Any:
+    def run(self, inputs: Sequence[Any], take: Take) -> Any:
         """The program's result, where `take(step, values)` gives the outputs of each step."""
         known = dict(zip(self.inputs, inputs, strict=True))
-        for step in self.steps:
+        return self.result(self.run_only(self.steps, known, take))
+
+    def run_only(self, steps: list[Step], known: Known, take: Take | None = None) -> Known:
+        """What is `known` after these steps."""
+        known, take = dict(known), take or self.as_written
+        for step in steps:
             values = take(step, [known.get(node, node.constant) for node in step.inputs])
             known.update(zip(step.outputs, values, strict=True))
-        leaves = [known.get(node, node.constant) for node in self._outputs]
+        return known
+
+    def result(self, known: Known) -> Any:
+        leaves = [known.get(node, node.constant) for node in self.outputs]
         return jax.tree.unflatten(jax.tree.structure(self._program.output), leaves)
 
     def as_written(self, step: Step, values: Sequence[Any]) -> list[Any]:

@@ -64,10 +64,10 @@ class JacobianModel(DenseModel):
         # No probe could find a lower point than a perfect fit.
         is_exact = abs(point.value) <= rounding_effect(problem, squares, point.x)
         pending = free & (~is_resolved | (point.grad == 0)) & ~is_exact
-        dependent = has_digits & ~is_resolved
+        dependent, can_move = has_digits & ~is_resolved, _can_move(problem)
         # A bound may hold terms together where no probe can part them.
-        has_lost = free.size - _count(dependent) < site.best_rank
-        has_lost &= ~is_exact & ~jnp.any(problem.is_on_bound(point.x))
+        has_lost = _count(can_move) - _count(dependent) < site.best_rank
+        has_lost &= ~is_exact & ~jnp.any(problem.is_on_bound(point.x) & can_move)
         blank = self.blank(point, has_rows=False)
         sizes = probe_sizes(site, jnp.where(is_resolved, norm(inverse), 0))
         lengths = problem.eps**constants.PROBE_POWER * sizes * jnp.where(is_resolved, pivots, 1)
@@ -138,7 +138,7 @@ def clear_rank(problem: Problem, point: Evaluation) -> Array:
         return jnp.int32(0)
     sines, index = _squared_sines(problem, point), jnp.arange(point.x.size, dtype=jnp.int32)
     # Rounding makes a sine of about eps over the least true one before it; in Cholesky's R, √eps.
-    is_cholesky = jnp.all(sines >= problem.eps**CHOLESKY_POWER)
+    is_cholesky = jnp.all((sines >= problem.eps**CHOLESKY_POWER) | ~_can_move(problem))
     least = jnp.full_like(point.value, (constants.CLEAR_SINE * problem.eps) ** 2)
     least = jnp.where(is_cholesky, NOISE_MARGIN**2 * problem.eps, least)
     earlier = jnp.where(
@@ -148,11 +148,16 @@ def clear_rank(problem: Problem, point: Evaluation) -> Array:
 
 
 def _squared_sines(problem: Problem, point: Evaluation) -> Array:
-    """Those of each column's angle to the columns before it."""
+    """Those of each column's angle to the columns before it, or zero if it cannot move."""
     assert point.gauss_newton is not None
     factor = upper(point.gauss_newton)
     squares = jnp.sum(factor**2, axis=0)
-    return jnp.where(_has_digits(problem, squares), diagonal(factor) ** 2 / squares, 0)
+    counts = _has_digits(problem, squares) & _can_move(problem)
+    return jnp.where(counts, diagonal(factor) ** 2 / squares, 0)
+
+
+def _can_move(problem: Problem) -> Array:
+    return problem.lower < problem.upper
 
 
 def _irregular(like: Array) -> Array:

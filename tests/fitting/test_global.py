@@ -11,6 +11,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from jax.scipy.linalg import expm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar, nnls
 from scipy.stats import f as fisher
@@ -336,6 +337,17 @@ def test_a_redundant_parameter_is_undetermined_but_one_on_a_plateau_is_a_stall()
     assert (abs(found.x["slow"] - 0.5) < 3 * found.stderr["slow"]).all()
     assert np.isfinite(found.stderr["slow"]).all()
     assert_array_equal(call(START | {"gain": 2.0, "place": 80.0}).status, jb.Status.STALLED)
+
+
+def test_work_on_the_shared_parameters_is_done_outside_the_curves_kernel():
+    def scheme(t, a, b, fast, slow):
+        rates = jnp.array([[-fast, 0], [fast, -slow]])
+        return jax.vmap(lambda time: expm(time * rates)[:, 0])(t) @ jnp.stack([b, a])
+
+    with jb.engine("kernel"):  # No kernel can hold a matrix exponential.
+        found = fit(curves(), list(START.values()), scheme, lower=None)
+    assert found.success.all()
+    assert_allclose(found.fun, full(curves(), lower={"b": -9}, sigma=SIGMA**0).fun, rtol=1e-6)
 
 
 def offset_decay(t, height, rate, base):

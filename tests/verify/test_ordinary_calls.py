@@ -89,13 +89,19 @@ def test_a_start_of_ones_far_below_and_beside_a_peak_is_no_success(method):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_peak_that_widens_into_a_constant_is_no_success(dtype):
+@pytest.mark.parametrize("has_held_variable", [False, True])
+def test_a_peak_that_widens_into_a_constant_is_no_success(dtype, has_held_variable):
     def lorentzian(t, p):
-        return p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3]
+        return (
+            p[0] / (1 + ((t - p[1]) / p[2]) ** 2)
+            + p[3]
+            + jnp.sum(jnp.array(p[4:])) * jnp.sin(9 * t)
+        )
 
     t = np.linspace(55, 56.2, 40)
     y = noisy(np.linspace(10, 100, 100)[:, None] * lorentzian(t, [1, 55.6, 0.1, 0.2])[None], 0.2)
-    fits = jb.curve_fit(lorentzian, t, y, np.ones(4, dtype))
+    most = np.array([np.inf] * 4 + [0] * has_held_variable)
+    fits = jb.curve_fit(lorentzian, t, y, np.ones(most.size, dtype), lower=-most, upper=most)
     is_constant = np.array([np.ptp(lorentzian(t, p)) < 0.02 for p in np.asarray(fits.x, float)])
     assert not np.any(fits.success & is_constant)
     assert np.all(fits.success[fits.fun < 40 * 0.2**2])

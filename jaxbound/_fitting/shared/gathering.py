@@ -5,11 +5,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxbound._api.setup import Setup
 from jaxbound._api.variables import Variables
 from jaxbound._core.layout import Layout
+from jaxbound._core.options import library_for
+from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Machine, Task
 from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.estimator import Estimator, Options, count_varied
@@ -72,15 +76,16 @@ def _of_one(prepare: Prepare, inputs: Inputs) -> Gathered | None:
     parameters, variables = estimator.parameters, estimator.variables
     if parameters.shared is None:
         return None
+    assert objective.data is not None
     division = Division.check(parameters, variables)
     own = division.own_part(variables)
     setup = Setup.check(own, **vars(with_default_method(estimator.options)), warm_start=None)
     machine, task = setup.assemble(partial(with_curvature, objective))
     machine, task = machine.with_literals_hoisted(task)
-    valid = replace(task, valid_data=valid & parameters.are_valid).is_valid
+    bare_task = replace(task, valid_data=valid & parameters.are_valid, constants=[])
+    valid, counts = each_problem(_validity, bare_task, objective.data.magnitude)
     nothing = Variables(parameters.whole.layout, None, None, None, None, None)
     bare = replace(parameters, whole=nothing, fixed=None)
-    assert objective.data is not None
     return Gathered(
         options=estimator.options,
         layout=variables.layout,
@@ -89,6 +94,15 @@ def _of_one(prepare: Prepare, inputs: Inputs) -> Gathered | None:
         task=replace(task, valid_data=valid),
         description=Description(bare, parameters.whole, parameters.fixed, inputs.where),
         shared=division.shared_part(variables),
-        varied=count_varied(own._replace(upper=jnp.where(division.mask, own.lower, own.upper))),
-        counts=valid & jnp.isfinite(objective.data.magnitude),
+        varied=count_varied(
+            own._replace(
+                upper=library_for(own.lower, own.upper).where(division.mask, own.lower, own.upper)
+            )
+        ),
+        counts=counts,
     )
+
+
+@jax.jit
+def _validity(task: Task, magnitude: Array) -> tuple[Array, Array]:
+    return task.is_valid, task.is_valid & jnp.isfinite(magnitude)

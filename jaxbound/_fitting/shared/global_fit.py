@@ -40,8 +40,7 @@ def fit_globally(
     setup = _setup(variables, curves.options, batch)
     solution = _solver(projection, setup.task)(projection, setup.task, unmarked(curves.counts))
     varied = _count(unmarked(curves.varied), solution.starts.is_included, count_varied(variables))
-    estimate = partial(Repeated.of, parameters, statistics.is_absolute)
-    repeated = each_problem(estimate, solution.shared, solution.misfit)
+    repeated = Repeated.of(parameters, statistics.is_absolute, solution.shared, solution.misfit)
     if level is not None:
         rise = level.rise(solution.shared, varied, statistics.is_absolute)
         profiling = _setup(variables, with_default_method(curves.options), batch)

@@ -19,9 +19,10 @@ from jaxbound._engines.eager import each_wanted_problem
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.outputs import Extras
-from jaxbound._fitting.per_curve import PerCurve, map_batch
+from jaxbound._fitting.per_curve import PerCurve, is_marked, map_batch
 from jaxbound._fitting.shared.division import Division
 from jaxbound._fitting.shared.elimination import Elimination, Share
+from jaxbound._fitting.shared.hoisting import hoisted
 from jaxbound._fitting.shared.second_start import SecondStart
 from jaxbound._linalg.products import dot, norm
 from jaxbound._linalg.triangular import (
@@ -124,19 +125,28 @@ class Projection:
 
     def solve(self, shared: Array, starts: Starts, tries_again: Any = False) -> Solved:
         """Each curve at these `shared` variables. If it `tries_again`, from its first start too."""
+        machine, are_own = self.machine.value, list(map(is_marked, self.tasks.constants))
 
         def solve_one(task: Task, starts: Starts) -> Solved:
             problem, division = task.problem, self.division
             lower, upper = (division.placed(shared, one) for one in (problem.lower, problem.upper))
+            x = vary(
+                division.placed(shared, jnp.zeros(problem.size, shared.dtype)),
+                varying_axes(task.x0),
+            )
+            objective, constants = hoisted(
+                machine.objective, task.constants, are_own, x, ~division.mask
+            )
             held = replace(
                 task,
+                constants=constants,
                 problem=replace(problem, lower=lower, upper=upper, has_bounds=True),
                 x0=starts.x,
                 method=SecondStart(task.method, task.x0, jnp.asarray(tries_again)),
                 valid_data=starts.is_included,
                 warm=starts.warm,
             )
-            outcome = solve(self.machine.value, held)
+            outcome = solve(replace(machine, objective=objective), held)
             needed = replace(outcome, extras=outcome.extras._replace(residual=None), details={})
             return Solved(outcome, *on_kernel(partial(_eliminate, division), problem, needed))
 

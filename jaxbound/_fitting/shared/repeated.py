@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details
 from jaxbound._core.result import Fit
 from jaxbound._core.status import TOTAL_CHI2, TOTAL_DOF, Status
@@ -15,7 +16,9 @@ from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.present import Misfit
+from jaxbound._fitting.shared.division import Division
 from jaxbound._fitting.uncertainty import Uncertainty
+from jaxbound._linalg.covariance import Information
 
 
 class Repeated(NamedTuple):
@@ -32,31 +35,59 @@ class Repeated(NamedTuple):
         parameters: Parameters, is_absolute: bool, shared: Outcome, misfit: Misfit
     ) -> "Repeated":
         """The `parameters` have the shared variables alone."""
-        found = jnp.isfinite(shared.value)
-        x, is_held = jnp.where(found, shared.x, 1), shared.multipliers.active_bounds != 0
-        cov = misfit.uncertainty(shared.information, is_held, is_absolute).cov
-        stderr = Uncertainty.of(cov).stderr_through(jax.jacfwd(parameters.values)(x))
-        x, stderr = (jnp.where(found, one, jnp.nan) for one in (parameters.values(x), stderr))
-        return Repeated(x, stderr, {TOTAL_CHI2: 2 * misfit.value, TOTAL_DOF: misfit.dof})
+        # Without ties there is nothing to trace afresh.
+        free = tuple(parameters.free.tolist())
+        place = (
+            partial(_with_ties, parameters) if parameters.ties.functions else partial(_placed, free)
+        )
+        sides = shared.multipliers.active_bounds
+        return _estimates(
+            is_absolute, *each_problem(place, shared.x), sides, shared.information, misfit
+        )
 
     def added_to(self, parameters: Parameters, fit: Fit) -> Fit:
         """Even a curve that is left out has the shared values, so any curve can be asked."""
-        made = each_problem(partial(self._made, parameters), fit.x, fit.stderr, fit.status)
+        given = self, parameters.shared, parameters.fixed, fit.x, fit.stderr, fit.status
+        made = each_problem(partial(_fields, parameters.whole.layout), *given)
         return replace(fit, **made | {"details": fit.details | made["details"]})
 
-    def _made(self, parameters: Parameters, x: Any, stderr: Any, status: Array) -> dict[str, Any]:
-        layout, is_shared = parameters.whole.layout, jnp.asarray(parameters.shared)
-        is_fixed = jnp.asarray(False if parameters.fixed is None else parameters.fixed)
-        x, stderr = (
-            jnp.where(is_shared, self.x, layout.flatten("x", x)),
-            layout.flatten("stderr", stderr),
-        )
-        # The solve holds a fixed variable by its bounds, and so gives it NaN.
-        stderr = jnp.where(is_shared & is_fixed & ~jnp.isnan(x), 0, stderr)
-        stderr = jnp.where(is_shared & ~jnp.isnan(self.stderr), self.stderr, stderr)
-        made: dict[str, Any] = {"x": x, "stderr": stderr, "shared": is_shared}
-        if self.interval is not None:
-            others = jnp.where(is_fixed & (status == int(Status.CONVERGED)), x, jnp.nan)
-            ends = (layout.flatten("interval", end) for end in self.interval)
-            made["interval"] = tuple(jnp.where(is_shared, end, others) for end in ends)
-        return jax.tree.map(layout.unflatten, made) | {"details": self.details, "level": self.level}
+
+def _with_ties(parameters: Parameters, x: Array) -> tuple[Array, Array]:
+    """The parameters, and their slopes in the variables."""
+    # A failed fit must not put NaN in the gradient of what the ties close over.
+    point = jnp.where(jnp.isnan(x), 1, x)
+    values = jnp.where(jnp.isnan(x[0]), jnp.nan, parameters.values(point))
+    return values, jax.jacfwd(parameters.values)(point)
+
+
+@partial(jax.jit, static_argnums=0)
+def _placed(is_variable: tuple[bool, ...], x: Array) -> tuple[Array, Array]:
+    place = partial(Division(is_variable, ()).placed, flat=0)
+    return place(x), jax.jacfwd(place)(x)
+
+
+@partial(jax.jit, static_argnums=0)
+def _estimates(
+    is_absolute: bool, x: Array, slopes: Array, sides: Array, inverse: Information, misfit: Misfit
+) -> Repeated:
+    cov = misfit.uncertainty(inverse, sides != 0, is_absolute).cov
+    stderr = jnp.where(jnp.isnan(x), jnp.nan, Uncertainty.of(cov).stderr_through(slopes))
+    return Repeated(x, stderr, {TOTAL_CHI2: 2 * misfit.value, TOTAL_DOF: misfit.dof})
+
+
+@partial(jax.jit, static_argnums=0)
+def _fields(
+    layout: Layout, once: Repeated, is_shared: Array, fixed: Any, x: Any, stderr: Any, status: Array
+) -> dict[str, Any]:
+    is_fixed = jnp.asarray(False if fixed is None else fixed)
+    x, stderr = layout.flatten("x", x), layout.flatten("stderr", stderr)
+    x = jnp.where(is_shared, once.x, x)
+    # The solve holds a fixed variable by its bounds, and so gives it NaN.
+    stderr = jnp.where(is_shared & is_fixed & ~jnp.isnan(x), 0, stderr)
+    stderr = jnp.where(is_shared & ~jnp.isnan(once.stderr), once.stderr, stderr)
+    made: dict[str, Any] = {"x": x, "stderr": stderr, "shared": is_shared}
+    if once.interval is not None:
+        others = jnp.where(is_fixed & (status == int(Status.CONVERGED)), x, jnp.nan)
+        ends = (layout.flatten("interval", end) for end in once.interval)
+        made["interval"] = tuple(jnp.where(is_shared, end, others) for end in ends)
+    return jax.tree.map(layout.unflatten, made) | {"details": once.details, "level": once.level}

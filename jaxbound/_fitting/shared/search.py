@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation, Needs
+from jaxbound._core.method import Details
 from jaxbound._core.program import trace
 from jaxbound._core.records import select, when
 from jaxbound._core.request import Request
@@ -27,6 +28,7 @@ from jaxbound._fitting.shared.verdict import reviewed
 
 # A gain is slight if it is less than this share of another.
 _SLIGHT = 0.05
+_EASING = 1e-3
 
 
 class _Descent(NamedTuple):
@@ -85,7 +87,7 @@ def search(projection: Projection, task: Task, has_data: Array) -> tuple[Outcome
         moved = state._replace(
             descent=state.descent.after(trial.value),
             best_rank=jnp.maximum(state.best_rank, trial.extras.aux.rank),
-            starts=Starts(outcome.x, outcome.details, has_value),
+            starts=Starts(outcome.x, _eased(outcome.details), has_value),
         )
         status = status_of(
             (has_started | ~starts.is_included, state.status), (~has_value, outcome.status)
@@ -121,6 +123,13 @@ def search(projection: Projection, task: Task, has_data: Array) -> tuple[Outcome
 def stage(function: Callable[..., Any], *arguments: Any) -> Any:
     """One of a machine's, which knows nothing of meshes."""
     return on_kernel(partial(untyped, function), *arguments)
+
+
+def _eased(warm: Details) -> Details:
+    """A solve that starts beside its solution needs less damping than one that came from afar."""
+    if "damping" not in warm:
+        return warm
+    return warm | {"damping": jnp.maximum(_EASING * warm["damping"], _EASING**3)}
 
 
 def _begin_again(machine: Machine, task: Task, run: Run, is_due: Array) -> Run:

@@ -13,6 +13,7 @@ from jaxbound._core.method import Details, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import Status, is_running
+from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import NOISE_MARGIN
 
 # The second start is given up after so many evaluations for each variable, unless it is ahead.
@@ -38,6 +39,7 @@ class SecondStartState:
     trips: Array
     first_x: Array
     first_value: Array
+    first_grad: Array
 
     @property
     def progress(self) -> Progress:
@@ -70,7 +72,7 @@ class SecondStart(Method[Any]):
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> SecondStartState:
         inner, first = self.inner.start(problem, blank, warm), jnp.int32(_Round.FIRST)
-        return SecondStartState(inner, first, jnp.int32(0), blank.x, blank.value)
+        return SecondStartState(inner, first, jnp.int32(0), blank.x, blank.value, blank.grad)
 
     def settle(self, problem: Problem, state: SecondStartState) -> SecondStartState:
         return replace(state, inner=self.inner.settle(problem, state.inner))
@@ -91,7 +93,13 @@ class SecondStart(Method[Any]):
         goes_on &= self.is_wanted | (status == int(Status.NON_FINITE))
         is_ahead = best.value < state.first_value - NOISE_MARGIN * best.noise
         goes_back = (state.round == int(_Round.SECOND)) & (state.first_value < jnp.inf)
-        goes_back &= ~is_ahead & (has_ended | (state.trips >= _PATIENCE * problem.size))
+        # On one parabola with the first minimum, as in a linear fit, it could only find that again.
+        step = best.x - state.first_x
+        rise = best.value - state.first_value
+        misfit = rise - dot(jnp.where(step == 0, 0, best.grad + state.first_grad), step) / 2
+        is_futile = (state.trips == 1) & (jnp.abs(misfit) <= problem.eps**0.5 * rise)
+        is_futile |= has_ended | (state.trips >= _PATIENCE * problem.size)
+        goes_back &= ~is_ahead & is_futile
         return when(goes_on | goes_back, partial(self._next_round, problem), state)
 
     def multipliers(self, problem: Problem, state: SecondStartState) -> Multipliers:
@@ -105,4 +113,4 @@ class SecondStart(Method[Any]):
         x = jnp.where(is_first, problem.clip(self.start_x), state.first_x)
         blank = replace(best, x=x, value=jnp.full_like(best.value, jnp.inf))
         inner = self.inner.settle(problem, self.inner.start(problem, blank, None))
-        return SecondStartState(inner, state.round + 1, jnp.int32(0), best.x, best.value)
+        return SecondStartState(inner, state.round + 1, jnp.int32(0), best.x, best.value, best.grad)
