@@ -378,6 +378,24 @@ def test_a_valley_in_which_rounding_hides_the_rate_is_no_minimum(dtype):
     assert arrivals >= 12
 
 
+def test_curves_on_a_plateau_stall_alone():
+    x, rng = np.linspace(55, 56.2, 40), np.random.default_rng(0)
+
+    def peak(x, height, center, width, base, ripple):
+        return height / (1 + ((x - center) / width) ** 2) + base + ripple * jnp.sin(9 * x)
+
+    ydata = rng.normal(
+        np.linspace(10, 100, 100)[:, None] * peak(x, 1, 55.6, 0.1, 0.2, 0)[None], 0.2
+    )
+    found = jb.curve_fit(peak, x, ydata, np.ones(5, np.float32), shared="ripple")
+    is_constant = np.array(
+        [np.ptp(peak(x, *own[:4], 0)) < 0.02 for own in np.asarray(found.x, float)]
+    )
+    assert is_constant.any()
+    assert found.success.any()
+    assert not (found.success & is_constant).any()
+
+
 def test_a_curve_without_a_value_at_the_start_joins_in_later():
     times = TIMES + np.linspace(1, 3, COUNT)[:, None]
     ydata = np.random.default_rng(0).normal(np.sqrt(times - 0.5), NOISE)

@@ -16,6 +16,7 @@ from jaxbound._fitting.shared.division import Division
 from jaxbound._linalg.covariance import Axes, conjugate_axes
 from jaxbound._linalg.products import dot, norm
 from jaxbound._linalg.triangular import cholesky, diagonal, invert, is_accurate, upper
+from jaxbound._verify.constants import LEAST_SINE
 
 # A solve that has converged may leave this many times its tolerance and noise.
 _SLACK = 16
@@ -92,7 +93,8 @@ class Share(NamedTuple):
 
     Attributes:
         columns: Those of the Jacobian along the paths, rotated so as to be short.
-        squares: Their squared lengths if nothing had cancelled, which sets their rounding errors.
+        squares: Their squared lengths if nothing had cancelled.
+        errors: The squares of their rounding errors.
         effects: The squared effects of its variables on the fit: each alone, and together.
         variance: That of the value.
     """
@@ -103,6 +105,7 @@ class Share(NamedTuple):
     gram: Array
     signed: Array | None
     squares: Array
+    errors: Array
     effects: Array
     variance: Array
 
@@ -113,6 +116,10 @@ class Share(NamedTuple):
         found, paths = outcome.extras.aux, eliminated.paths
         x, value, factor = lax.stop_gradient((outcome.x, outcome.value, upper(found.factor)))
         columns, lengths = dot(paths.T, factor.T), norm(factor.T)
+        squares = dot(lengths, jnp.abs(paths)) ** 2
+        # Kept, the rounding of one curve with vast paths could drown the columns of all the others.
+        is_resolved = norm(columns) > rounding_of(squares)
+        columns = jnp.where(is_resolved[:, None], columns, 0)
         gram, signed = dot(columns, columns.T), None
         if found.signed is not None:
             signed = jnp.where(eliminated.is_signed, dot(paths.T, dot(found.signed, paths)), gram)
@@ -130,10 +137,16 @@ class Share(NamedTuple):
             columns=columns,
             gram=gram,
             signed=signed,
-            squares=dot(lengths, jnp.abs(paths)) ** 2,
+            squares=squares,
+            errors=jnp.where(is_resolved, rounding_of(squares) ** 2, 0),
             effects=effects**2,
             variance=noise**2,
         )
+
+
+def rounding_of(squares: Array) -> Array:
+    """The length up to which a column with these `Share.squares` may be all rounding."""
+    return LEAST_SINE * jnp.finfo(squares.dtype).eps * jnp.sqrt(squares)
 
 
 def change_in(array: Array) -> Array:

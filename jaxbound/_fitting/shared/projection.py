@@ -21,10 +21,10 @@ from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.outputs import Extras
 from jaxbound._fitting.per_curve import PerCurve, is_marked, map_batch
 from jaxbound._fitting.shared.division import Division
-from jaxbound._fitting.shared.elimination import Elimination, Share
+from jaxbound._fitting.shared.elimination import Elimination, Share, rounding_of
 from jaxbound._fitting.shared.hoisting import hoisted
 from jaxbound._fitting.shared.second_start import SecondStart
-from jaxbound._linalg.products import dot, norm
+from jaxbound._linalg.products import dot, norm, ratio
 from jaxbound._linalg.triangular import (
     cholesky,
     diagonal,
@@ -35,8 +35,6 @@ from jaxbound._linalg.triangular import (
 )
 from jaxbound._verify.constants import OPPOSED_COSINE
 
-# A column is all rounding if it is within this many eps of the others' span.
-_LEAST_SINE = 32
 # This many eps for each variable outweigh the rounding of a sum of squares.
 _SHIFT = 16
 
@@ -83,7 +81,7 @@ class Complement(NamedTuple):
 
     def for_steps(self, grad: Array, noise: Array) -> Array:
         """Where that hides a curvature but not the slope, the most that could hide stands in."""
-        most = _rounding(self.squares)
+        most = rounding_of(self.squares)
         is_hidden = self.cancels & (diagonal(self.factor) == 0) & (grad**2 > noise * most**2)
         return self.factor + jnp.diag(jnp.where(is_hidden, most, 0))
 
@@ -114,7 +112,8 @@ class Projection:
 
     def first_starts(self) -> Starts:
         def start(task: Task) -> Starts:
-            details = self.machine.value.outcome_shapes(task).details
+            method = SecondStart(task.method, task.x0, jnp.bool_(False))
+            details = self.machine.value.outcome_shapes(replace(task, method=method)).details
             warm = jax.tree.map(_unknown, details)
             starts = Starts(task.x0, warm, task.valid_data)
             # A loop's carry keeps its type, so each array must lie on a mesh as the curves do.
@@ -181,17 +180,9 @@ def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[
     return eliminated, Share.of(division, problem, eliminated, outcome)
 
 
-def _rounding(squares: Array) -> Array:
-    return _LEAST_SINE * jnp.finfo(squares.dtype).eps * jnp.sqrt(squares)
-
-
 def _complement(sums: Share, columns: Array) -> Complement:
     columns = _factor(sums.gram, columns).T
-    # What the curves' own variables have cancelled is rounding, however long it is beside the rest.
-    rounding = _rounding(sums.squares)
-    is_lost = norm(columns) <= rounding
-    least_sine = jnp.where(is_lost, 0, rounding / norm(columns))
-    factor = orthogonalise(jnp.where(is_lost[:, None], 0, columns), least_sine)
+    factor = orthogonalise(columns, ratio(jnp.sqrt(sums.errors), norm(columns)))
     if sums.signed is None:
         return Complement(factor, jnp.bool_(False), sums.squares, sums.effects)
     signed = cholesky(sums.signed)

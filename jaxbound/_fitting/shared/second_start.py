@@ -1,4 +1,4 @@
-"""A solve from two starts in turn, as a method round another."""
+"""A solve from two starts in turn, as a method round a verified one."""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -12,12 +12,13 @@ from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.method import Details, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
-from jaxbound._core.status import Status, is_running
+from jaxbound._core.status import STALL_CAUSE, Cause, Status, is_running
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import NOISE_MARGIN
 
 # The second start is given up after so many evaluations for each variable, unless it is ahead.
 _PATIENCE = 25
+_RANK_BEFORE_PLATEAU = "rank_before_plateau"
 
 
 class _Round(IntEnum):
@@ -72,6 +73,8 @@ class SecondStart(Method[Any]):
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> SecondStartState:
         inner, first = self.inner.start(problem, blank, warm), jnp.int32(_Round.FIRST)
+        if warm is not None:
+            inner = replace(inner, best_rank=warm[_RANK_BEFORE_PLATEAU])
         return SecondStartState(inner, first, jnp.int32(0), blank.x, blank.value, blank.grad)
 
     def settle(self, problem: Problem, state: SecondStartState) -> SecondStartState:
@@ -106,11 +109,15 @@ class SecondStart(Method[Any]):
         return self.inner.multipliers(problem, state.inner)
 
     def details(self, problem: Problem, state: SecondStartState) -> Details:
-        return self.inner.details(problem, state.inner)
+        details = self.inner.details(problem, state.inner)
+        # A solve that starts on a plateau would not see that it has lost rank there.
+        is_plateau = details[STALL_CAUSE] == int(Cause.PLATEAU)
+        return details | {_RANK_BEFORE_PLATEAU: jnp.where(is_plateau, state.inner.best_rank, 0)}
 
     def _next_round(self, problem: Problem, state: SecondStartState) -> SecondStartState:
         best, is_first = state.progress.best, state.round == int(_Round.FIRST)
         x = jnp.where(is_first, problem.clip(self.start_x), state.first_x)
         blank = replace(best, x=x, value=jnp.full_like(best.value, jnp.inf))
         inner = self.inner.settle(problem, self.inner.start(problem, blank, None))
+        inner = replace(inner, best_rank=state.inner.best_rank)
         return SecondStartState(inner, state.round + 1, jnp.int32(0), best.x, best.value, best.grad)
