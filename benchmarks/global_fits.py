@@ -16,7 +16,7 @@ import jaxbound as jb
 
 TIMES, RATES, NOISE = np.linspace(0, 6, 48), np.array([0.5, 2.5]), 0.03
 START = {"a": 1.0, "b": 1.0, "slow": 0.3, "fast": 4.0}
-COUNTS = 4096, 40_960, 1_000_000
+COUNTS = 4096, 40_960, 100_000, 1_000_000
 
 
 def decay(t, a, b, slow, fast):
@@ -59,7 +59,7 @@ def beside_scipy():
         "SciPy": lambda: by_scipy(ydata),
         'SciPy, x_scale="jac"': lambda: by_scipy(ydata, x_scale="jac"),
     }
-    timed = {name: best_of(call, 5) for name, call in ours.items()}
+    timed = {name: best_of(call, 10) for name, call in ours.items()}
     costs = {name: float(found.fun.sum()) for name, (found, _) in timed.items()}
     timed |= {name: best_of(call, 2) for name, call in theirs.items()}
     costs |= {name: timed[name][0].cost for name in theirs}
@@ -77,7 +77,7 @@ def growth():
                 compiled, wait = best_of(
                     lambda y=ydata: jax.jit(partial(fit)).lower(y).compile(), 1
                 )
-                repeats = 1 if count == COUNTS[-1] else 5
+                repeats = 2 if count == COUNTS[-1] else 10
                 found, seconds = best_of(lambda run=compiled, y=ydata: run(y), repeats)
                 success, evaluations = np.mean(found.success), int(found.nfev[0])
             memory = compiled.memory_analysis()

@@ -60,9 +60,10 @@ def fit_globally(
 
 def _setup(variables: Variables, options: Options, batch: tuple[int, ...]) -> Setup:
     setup = Setup.check(variables, **vars(options), warm_start=None)
-    # Standard errors shrink as curves are added, and the error of the solve must keep pace.
+    # Standard errors shrink as curves are added, and float32 has no digits to spare for that.
     problem, count = setup.task.problem, max(math.prod(batch), 1)
-    return setup.with_task(problem=replace(problem, tol=problem.tol / math.sqrt(count)))
+    factor = min(math.sqrt(float(np.finfo(np.float32).eps) / problem.eps / count), 1)
+    return setup.with_task(problem=replace(problem, tol=factor * problem.tol))
 
 
 def _shared_parameters(curves: Gathered) -> Parameters:
