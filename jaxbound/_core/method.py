@@ -187,3 +187,20 @@ class Method(ABC, Generic[S]):
     @abstractmethod
     def details(self, problem: Problem, state: S) -> Details:
         """What is particular to the method, for the user and for a warm start."""
+
+
+class Rounds(Method[Any]):
+    """A method that runs an `inner` one several times within one solve."""
+
+    inner: Method[Any]
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return self.inner.needs
+
+    @property
+    def settles(self) -> bool:
+        return self.inner.settles
+
+    def default_max_evals(self, size: int) -> int:
+        return self.inner.default_max_evals(size)

@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.method import Details, Method, Progress, Rounds
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import Status, is_running, status_of
@@ -80,7 +80,7 @@ class ProfileState:
 
 
 @record
-class Profile(Method[Any]):
+class Profile(Rounds):
     """It starts from a point inside the confidence region.
 
     Attributes:
@@ -97,17 +97,6 @@ class Profile(Method[Any]):
     rise: Array
     hold: Hold
     launch: Launch
-
-    @property
-    def needs(self) -> Needs:  # type: ignore[override]
-        return self.inner.needs
-
-    @property
-    def settles(self) -> bool:
-        return self.inner.settles
-
-    def default_max_evals(self, size: int) -> int:
-        return self.inner.default_max_evals(size)
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> ProfileState:
         anchor = Anchor(blank.x, self.side * self.launch.begins, self.side * self.launch.tangent)

@@ -214,7 +214,7 @@ def test_a_plain_fit_needs_no_mesh_to_be_set():
 
 
 def test_a_global_fit_exchanges_only_its_shared_block():
-    ydata = two_rates.curves(64)
+    ydata = two_rates.curves(80)
 
     def slow(ydata):
         fit = two_rates.fit(ydata)
@@ -224,10 +224,11 @@ def test_a_global_fit_exchanges_only_its_shared_block():
     compiled = jax.jit(jax.grad(slow, has_aux=True)).lower(sharded).compile()
     slopes, fit = compiled(sharded)
     assert fit.x["a"].sharding.spec[0] == "rows"
-    np.testing.assert_allclose(fit.x["a"], two_rates.dense(ydata).x[:64], atol=1e-6)
+    np.testing.assert_allclose(fit.x["a"], two_rates.dense(ydata).x[:80], atol=1e-6)
     # Scaling the data leaves the rates as they are.
     assert abs(np.vdot(np.asarray(slopes), ydata)) < 1e-6 * np.abs(np.asarray(slopes)).sum()
-    exchanged = re.findall(r"= ([^=\n]*)" + COLLECTIVE.pattern, compiled.as_text())
+    exchanged = re.findall(r" = (.*?)" + COLLECTIVE.pattern, compiled.as_text())
     assert {kind for _, kind in exchanged} == {"all-reduce"}
     sizes = re.findall(r"\[([\d,]+)\]", " ".join(shapes for shapes, _ in exchanged))
-    assert max(np.prod(list(map(int, size.split(",")))) for size in sizes) <= 4
+    # The largest is the gradient in an exponential that all the curves use.
+    assert max(np.prod(list(map(int, size.split(",")))) for size in sizes) <= two_rates.TIMES.size

@@ -129,10 +129,7 @@ class Projection:
         def solve_one(task: Task, starts: Starts) -> Solved:
             problem, division = task.problem, self.division
             lower, upper = (division.placed(shared, one) for one in (problem.lower, problem.upper))
-            x = vary(
-                division.placed(shared, jnp.zeros(problem.size, shared.dtype)),
-                varying_axes(task.x0),
-            )
+            x = vary(division.placed(shared, 0), varying_axes(task.x0))
             objective, constants = hoisted(
                 machine.objective, task.constants, are_own, x, ~division.mask
             )

@@ -28,7 +28,8 @@ from jaxbound._fitting.shared.verdict import reviewed
 
 # A gain is slight if it is less than this share of another.
 _SLIGHT = 0.05
-_EASING = 1e-3
+# A curve's damping falls by this factor from one solve to the next, down to the least.
+_EASING, _LEAST_DAMPING = 1e-3, 1e-9
 
 
 class _Descent(NamedTuple):
@@ -129,7 +130,7 @@ def _eased(warm: Details) -> Details:
     """A solve that starts beside its solution needs less damping than one that came from afar."""
     if "damping" not in warm:
         return warm
-    return warm | {"damping": jnp.maximum(_EASING * warm["damping"], _EASING**3)}
+    return warm | {"damping": jnp.maximum(_EASING * warm["damping"], _LEAST_DAMPING)}
 
 
 def _begin_again(machine: Machine, task: Task, run: Run, is_due: Array) -> Run:
@@ -148,6 +149,5 @@ def _stand_in(task: Task, request: Request) -> Evaluation:
     """The machine is handed its evaluations, and reads only their shapes from this."""
     x, matrix = request.x, jnp.outer(request.x, request.x)
     factor = matrix if task.method.needs is Needs.GAUSS_NEWTON else None
-    return Evaluation(
-        x, x[0], x, factor, x[0], Extras(Complement(matrix, x[0] > 0, x, jnp.zeros(2, x.dtype)))
-    )
+    complement = Complement(matrix, x[0] > 0, x, jnp.zeros(2, x.dtype))
+    return Evaluation(x, x[0], x, factor, x[0], Extras(complement))

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.method import Details, Method, Progress, Rounds
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import STALL_CAUSE, Cause, Status, is_running
@@ -51,7 +51,7 @@ class SecondStartState:
 
 
 @record
-class SecondStart(Method[Any]):
+class SecondStart(Rounds):
     """It tries `start` too if that `is_wanted`, or the first has no value, and keeps the lower."""
 
     name: ClassVar[str] = "second start"
@@ -59,17 +59,6 @@ class SecondStart(Method[Any]):
     inner: Method[Any]
     start_x: Array
     is_wanted: Array
-
-    @property
-    def needs(self) -> Needs:  # type: ignore[override]
-        return self.inner.needs
-
-    @property
-    def settles(self) -> bool:
-        return self.inner.settles
-
-    def default_max_evals(self, size: int) -> int:
-        return self.inner.default_max_evals(size)
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> SecondStartState:
         inner, first = self.inner.start(problem, blank, warm), jnp.int32(_Round.FIRST)

@@ -44,7 +44,7 @@ class Solution(NamedTuple):
 
 
 def solve_globally(projection: Projection, task: Task, has_data: Array) -> Solution:
-    """The `task` is that of the shared variables. A curve of NaN `has_data` false."""
+    """The `task` is that of the shared variables. A curve of NaN is not one that `has_data`."""
     found, starts, excuses = search(projection, task, has_data)
     has_value = jnp.isfinite(found.value)
     starts = starts._replace(is_included=starts.is_included & has_value)
