@@ -82,9 +82,8 @@ class _Parameters:
         names = list(compress(self.names, chosen))
         arrays = self.value, self.stderr, self.interval, self.notes
         value, stderr, interval, notes = jax.tree.map(lambda one: one[rows, chosen], arrays)
-        return type(self)(
-            names, value, stderr, interval, {note: notes[note] for note in self.notes}
-        )
+        in_order = {note: notes[note] for note in self.notes}
+        return type(self)(names, value, stderr, interval, in_order)
 
     def noted(self, max_rows: int | None) -> list[str]:
         """What there is to say of each parameter in the first fit."""
@@ -152,7 +151,8 @@ def _batch(fit: "Fit", extent: str, threshold: float, max_rows: int | None) -> I
         return
     parameters = _Parameters.of(fit, fit.success)
     # Under `vmap`, a batch holds several global fits, whose shared values differ.
-    is_common = np.all(parameters.notes["shared"] & (parameters.value == parameters.value[:1]), 0)
+    is_shared = parameters.notes["shared"][0]
+    is_common = is_shared & np.all((parameters.value == parameters.value[:1])[:, is_shared])
     if is_common.any():
         yield Paragraph(f"All curves together: {_statistics(fit, fit.success, of_all=True)}")
         yield from _estimates(fit, parameters.part(slice(1), is_common), max_rows)
