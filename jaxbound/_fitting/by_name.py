@@ -42,7 +42,7 @@ def chosen_mask(
         if isinstance(leaf, str) or as_array(argument, leaf).dtype != bool:
             raise TypeError(
                 f"{argument} must be names, or True and False in the structure of p0, but holds "
-                f"{leaf!r}; the values go in p0"
+                f"{leaf!r}; the values to {'hold' if argument == 'fixed' else 'start at'} go in p0"
             )
     return per_variable(argument, flags, layout, absent=0) != 0
 
