@@ -1,7 +1,7 @@
 """Bounded minimisation and curve fitting for JAX."""
 
 from jaxbound import _moved  # noqa: F401  Lets old pickles open.
-from jaxbound._api.constraints import LinearConstraint
+from jaxbound._api.constraints import LinearConstraint, NonlinearConstraint
 from jaxbound._api.engines import engine, pool_width
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
@@ -22,12 +22,14 @@ from jaxbound._methods.gill_murray import GillMurray
 from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxbound._methods.optax_method import OptaxMethod
+from jaxbound._methods.sqp import SQP
 from jaxbound._methods.tolmin import Tolmin
 from jaxbound._scale.solve_many import solve_many
 from jaxbound._search.multistart import MultistartResult, multistart
 
 __all__ = [
     "LBFGSB",
+    "SQP",
     "ActiveSetBFGS",
     "AskTell",
     "Bobyqa",
@@ -36,6 +38,7 @@ __all__ = [
     "LevenbergMarquardt",
     "LinearConstraint",
     "MultistartResult",
+    "NonlinearConstraint",
     "OptaxMethod",
     "PowellCG",
     "Result",

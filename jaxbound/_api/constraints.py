@@ -1,17 +1,21 @@
-"""`LinearConstraint`, and its translation into rows over the flat variables."""
+"""The two kinds of constraint, and their translation into rows over the flat variables."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbound._api.arguments import convert_args
 from jaxbound._core.layout import Layout, is_vector
 from jaxbound._core.options import as_real, is_traced, library_for
 from jaxbound._core.problem import Rows
+from jaxbound._evaluate.function import explaining_untraceable
+from jaxbound._evaluate.lagrangian import RowFunction
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,33 +41,96 @@ class LinearConstraint:
             object.__setattr__(self, "A", self.A.toarray())
 
     def tree_flatten(self) -> tuple[tuple[Any, Any, Any], Any]:
-        """A plain function and an absent limit are no leaves, so `vmap` passes over them."""
-        is_static = callable(self.A) and jax.tree_util.all_leaves([self.A])
-        lower = None if _is_number(self.lower, -math.inf) else self.lower
-        upper = None if _is_number(self.upper, math.inf) else self.upper
-        return (None if is_static else self.A, lower, upper), self.A if is_static else None
+        return _flatten(self.A, self.lower, self.upper)
 
     @classmethod
     def tree_unflatten(cls, function: Any, children: tuple[Any, Any, Any]) -> Self:
-        matrix, lower, upper = children
-        return cls(
-            matrix if function is None else function,
-            -math.inf if lower is None else lower,
-            math.inf if upper is None else upper,
-        )
+        return cls(*_unflatten(function, *children))
 
 
-def flatten_constraints(constraints: Any, layout: Layout) -> Rows | None:
-    """The rows stacked in order, or `None` if there is none. What is concrete is checked now."""
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class NonlinearConstraint:
+    """The rows `lower <= fun(x, *args) <= upper`. Equal limits make an equality.
+
+    It is a pytree: the limits may be traced, mapped over and differentiated, as may all that `fun`
+    closes over.
+
+    Attributes:
+        fun: A function of the variables and of the solve's `args`, with a row for each number that
+            it returns, in the order of `jax.flatten_util.ravel_pytree`.
+        lower: A scalar, or one limit for each row. `None` and infinity mean no limit.
+        upper: Likewise.
+    """
+
+    fun: Any
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any, Any], Any]:
+        return _flatten(self.fun, self.lower, self.upper)
+
+    @classmethod
+    def tree_unflatten(cls, function: Any, children: tuple[Any, Any, Any]) -> Self:
+        return cls(*_unflatten(function, *children))
+
+
+class _Block(NamedTuple):
+    """One of the user's constraints. A nonlinear one has a `function` of the flat variables."""
+
+    rows: Rows
+    function: RowFunction | None = None
+
+
+def flatten_constraints(
+    constraints: Any, layout: Layout, args: Any = ()
+) -> tuple[Rows | None, RowFunction | None]:
+    """The rows stacked in order, if there are any, and their c(x), if any is nonlinear.
+
+    What is concrete is checked now.
+    """
     if constraints is None:
-        return None
+        return None, None
+    named = [("constraints", constraints)]
     if isinstance(constraints, list | tuple):
-        blocks = [_rows(f"constraints[{i}]", one, layout) for i, one in enumerate(constraints)]
-    else:
-        blocks = [_rows("constraints", constraints, layout)]
-    if not any(len(block.matrix) for block in blocks):
-        return None
-    return jax.tree.map(_stack, *blocks)
+        named = [(f"constraints[{i}]", one) for i, one in enumerate(constraints)]
+    blocks = [_block(name, one, layout, args) for name, one in named]
+    blocks = [block for block in blocks if len(block.rows.matrix)]
+    if not blocks:
+        return None, None
+    rows = jax.tree.map(_stack, *(block.rows for block in blocks))
+    nonlinear = tuple(
+        one.function is not None for one in blocks for _ in range(len(one.rows.lower))
+    )
+    if not any(nonlinear):
+        return rows, None
+
+    def values(x: Array) -> Array:
+        parts = [
+            jnp.zeros(len(block.rows.lower), x.dtype)
+            if block.function is None
+            else block.function(x)
+            for block in blocks
+        ]
+        return _stack(*parts)
+
+    return replace(rows, nonlinear=nonlinear), values
+
+
+def _flatten(body: Any, lower: Any, upper: Any) -> tuple[tuple[Any, Any, Any], Any]:
+    """A plain function and an absent limit are no leaves, so `vmap` passes over them."""
+    is_static = callable(body) and jax.tree_util.all_leaves([body])
+    lower = None if _is_number(lower, -math.inf) else lower
+    upper = None if _is_number(upper, math.inf) else upper
+    return (None if is_static else body, lower, upper), body if is_static else None
+
+
+def _unflatten(function: Any, body: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
+    return (
+        body if function is None else function,
+        -math.inf if lower is None else lower,
+        math.inf if upper is None else upper,
+    )
 
 
 def _is_number(value: Any, number: float) -> bool:
@@ -74,14 +141,36 @@ def _stack(*parts: Any) -> Any:
     return parts[0] if len(parts) == 1 else library_for(parts).concatenate(parts)
 
 
-def _rows(name: str, constraint: Any, layout: Layout) -> Rows:
+def _block(name: str, constraint: Any, layout: Layout, args: Any) -> _Block:
     if all(hasattr(constraint, field) for field in ("A", "lb", "ub")):  # SciPy's.
         constraint = LinearConstraint(constraint.A, constraint.lb, constraint.ub)
-    if not isinstance(constraint, LinearConstraint):
-        raise TypeError(
-            f"{name} must be a LinearConstraint, but is {type(constraint).__name__}; "
-            "only linear constraints are supported"
-        )
+    elif all(hasattr(constraint, field) for field in ("fun", "lb", "ub")):  # These take no `args`.
+        constraint, args = NonlinearConstraint(constraint.fun, constraint.lb, constraint.ub), ()
+    if isinstance(constraint, LinearConstraint):
+        return _Block(_linear_rows(name, constraint, layout))
+    if isinstance(constraint, NonlinearConstraint):
+        return _nonlinear_block(name, constraint, layout, args)
+    raise TypeError(
+        f"{name} must be a LinearConstraint or a NonlinearConstraint, but is "
+        f"{type(constraint).__name__}"
+    )
+
+
+def _nonlinear_block(
+    name: str, constraint: NonlinearConstraint, layout: Layout, args: Any
+) -> _Block:
+    if not callable(constraint.fun):
+        raise TypeError(f"{name}.fun must be a function, but is {type(constraint.fun).__name__}")
+    args = convert_args(args if isinstance(args, tuple) else (args,))
+    outputs = partial(_outputs, f"{name}.fun", lambda x: constraint.fun(x, *args), layout)
+    with explaining_untraceable(f"{name}.fun"):
+        output = jax.eval_shape(outputs, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+    matrix = np.zeros((output.size, layout.size), layout.dtype)
+    rows = Rows(matrix, *_limits(name, constraint, output, matrix))
+    return _Block(rows, lambda x: outputs(x).ravel())
+
+
+def _linear_rows(name: str, constraint: LinearConstraint, layout: Layout) -> Rows:
     if callable(constraint.A):
         matrix, offset = _expand(f"{name}.A", constraint.A, layout)
     else:
@@ -91,13 +180,7 @@ def _rows(name: str, constraint: Any, layout: Layout) -> Rows:
             raise ValueError(
                 f"{name}.A[{row}, {column}] must be finite, but is {matrix[row, column]}"
             )
-    lower = _limit(f"{name}.lower", constraint.lower, offset, matrix, absent=-np.inf)
-    upper = _limit(f"{name}.upper", constraint.upper, offset, matrix, absent=np.inf)
-    if not is_traced((lower, upper)):
-        for row in np.flatnonzero(lower > upper)[:1]:
-            raise ValueError(
-                f"{name}.lower[{row}] = {lower[row]} is above {name}.upper[{row}] = {upper[row]}"
-            )
+    lower, upper = _limits(name, constraint, offset, matrix)
     if not callable(constraint.A):
         return Rows(matrix, lower, upper)
     return Rows(matrix, lower - offset.ravel(), upper - offset.ravel())
@@ -114,16 +197,18 @@ def _matrix(name: str, given: Any, layout: Layout) -> Any:
     return matrix.reshape(-1, layout.size)
 
 
+def _outputs(name: str, function: Any, layout: Layout, x: Array) -> Array:
+    """One array keeps its shape, so that its limits may have that too."""
+    leaves = jax.tree.leaves(function(layout.unflatten(x)), is_leaf=is_vector)
+    if not leaves:
+        raise ValueError(f"{name} returned no values")
+    arrays = [jnp.asarray(as_real(f"the output of {name}", v, layout.dtype)) for v in leaves]
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
+
+
 def _expand(name: str, function: Any, layout: Layout) -> tuple[Any, Any]:
     """The matrix of an affine function, and its value at zero."""
-
-    def outputs(x: Array) -> Array:
-        leaves = jax.tree.leaves(function(layout.unflatten(x)), is_leaf=is_vector)
-        if not leaves:
-            raise ValueError(f"{name} returned no values")
-        arrays = [jnp.asarray(as_real(f"the output of {name}", v, layout.dtype)) for v in leaves]
-        return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
-
+    outputs = partial(_outputs, name, function, layout)
     # A linear function has the very same Jacobian everywhere. Three points stand for everywhere.
     origin = np.zeros(layout.size, layout.dtype)
     irregular = 100 * np.cos(np.arange(1, layout.size + 1), dtype=layout.dtype)
@@ -136,8 +221,22 @@ def _expand(name: str, function: Any, layout: Layout) -> tuple[Any, Any]:
     if is_traced(is_linear):
         return jnp.where(is_linear, matrix, jnp.nan), offset
     if not is_linear:
-        raise ValueError(f"{name} must be a linear function of x, with finite coefficients")
+        raise ValueError(
+            f"{name} must be a linear function of x, with finite coefficients; for any other, use "
+            "NonlinearConstraint"
+        )
     return matrix, offset
+
+
+def _limits(name: str, constraint: Any, output: Any, matrix: Any) -> tuple[Any, Any]:
+    lower = _limit(f"{name}.lower", constraint.lower, output, matrix, absent=-np.inf)
+    upper = _limit(f"{name}.upper", constraint.upper, output, matrix, absent=np.inf)
+    if not is_traced((lower, upper)):
+        for row in np.flatnonzero(lower > upper)[:1]:
+            raise ValueError(
+                f"{name}.lower[{row}] = {lower[row]} is above {name}.upper[{row}] = {upper[row]}"
+            )
+    return lower, upper
 
 
 def _limit(name: str, given: Any, output: Any, matrix: Any, absent: float) -> Any:

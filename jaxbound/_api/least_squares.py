@@ -65,7 +65,7 @@ def least_squares(
     """
     check = partial(
         Setup.check,
-        Variables.check("x0", x0, lower, upper, x_scale, constraints),
+        Variables.check("x0", x0, lower, upper, x_scale, constraints, args),
         is_black_box=isinstance(residual, Opaque),
         has_residuals=True,
         derivative=jac,

@@ -11,6 +11,7 @@ from jaxbound._methods.conjugate_gradients import PowellCG
 from jaxbound._methods.gill_murray import GillMurray
 from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxbound._methods.sqp import SQP
 from jaxbound._methods.tolmin import Tolmin
 
 _CLASSES: tuple[type[Method[Any]], ...] = (
@@ -19,6 +20,7 @@ _CLASSES: tuple[type[Method[Any]], ...] = (
     GillMurray,
     PowellCG,
     Tolmin,
+    SQP,
     Bobyqa,
     LevenbergMarquardt,
 )
@@ -64,8 +66,10 @@ def _objection(method: type[Method[Any]], problem: Problem, has_residuals: bool)
     """Why `method` cannot take this problem, if it cannot."""
     if method.needs is Needs.GAUSS_NEWTON and not has_residuals:
         return "needs residuals: call least_squares or curve_fit, or use 'bfgs'"
+    if problem.has_nonlinear_rows and not method.takes_nonlinear_rows:
+        return "takes no nonlinear constraints; use 'sqp'"
     if problem.rows is not None and not method.takes_rows:
-        return "takes no constraints; use 'tolmin'"
+        return "takes no constraints; use 'tolmin' or 'sqp'"
     if problem.has_bounds and not method.takes_bounds:
         return "takes no bounds; use 'l-bfgs-b' or 'bfgs'"
     if method.largest_size is not None and problem.size > method.largest_size:
@@ -79,6 +83,8 @@ def _objection(method: type[Method[Any]], problem: Problem, has_residuals: bool)
 
 def _default(structure: Structure) -> str:
     problem = structure.problem
+    if problem.has_nonlinear_rows:
+        return "sqp"
     if problem.rows is not None:
         return "tolmin"
     if structure.has_residuals:

@@ -46,7 +46,8 @@ def minimize(
         lower: A scalar, an array or a pytree prefix of `x0`. `None` and infinity mean no bound.
             A dict may name only some of the variables.
         upper: Likewise. `lower == upper` fixes a variable.
-        constraints: A `LinearConstraint`, or a sequence whose rows are stacked in order.
+        constraints: A `LinearConstraint` or `NonlinearConstraint`, or a sequence of them whose rows
+            are stacked in order.
         method: A name such as `"bfgs"`, or an instance such as `ActiveSetBFGS(...)`. The default
             is chosen from the problem, and the choice may improve between releases.
         grad: `None` for reverse-mode autodiff, `"jvp"` for forward mode,
@@ -67,7 +68,7 @@ def minimize(
         The `Result`. A solve that fails does not raise: check `success`.
     """
     setup = Setup.check(
-        Variables.check("x0", x0, lower, upper, x_scale, constraints),
+        Variables.check("x0", x0, lower, upper, x_scale, constraints, args),
         is_black_box=isinstance(fun, Opaque),
         has_residuals=False,
         derivative=grad,

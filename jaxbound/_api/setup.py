@@ -26,6 +26,7 @@ from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.function import Function
+from jaxbound._evaluate.lagrangian import ConstrainedObjective, RowFunction
 from jaxbound._evaluate.outputs import (
     CENTRAL_DIFFERENCE,
     FORWARD_DIFFERENCE,
@@ -52,6 +53,7 @@ class Setup:
     history: int
     callback: Callback | None
     derivative: Any
+    nonlinear: RowFunction | None
     box: Binding | None = None
 
     @staticmethod
@@ -114,7 +116,7 @@ class Setup:
             raise ValueError(f"history must not be negative, but is {history}")
         if callback is not None:
             require_callable("callback", callback)
-        return Setup(layout, task, int(history), callback, derivative)
+        return Setup(layout, task, int(history), callback, derivative, variables.nonlinear)
 
     def with_task(self, **changes: Any) -> "Setup":
         return replace(self, task=replace(self.task, **changes))
@@ -181,6 +183,8 @@ class Setup:
         needs = self.task.method.needs
         if with_information and needs is Needs.GRADIENT:
             needs = Needs.GAUSS_NEWTON
+        if self.nonlinear is not None:
+            objective = ConstrainedObjective.of(objective, self.nonlinear, self.task.x0)
         task, program, autodiff = trace_objective(objective, needs, self.task, host, operands)
         callback = self.callback
         observer = None if callback is None else lambda outcome: _is_true(callback(shown(outcome)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
 from jaxbound._engines.host import Host
 from jaxbound._engines.machine import Task
+from jaxbound._evaluate.lagrangian import has_constant_hessian, with_hessians
 from jaxbound._evaluate.outputs import is_supplied
 
 Objective = Callable[[Request, Needs], Evaluation]
@@ -47,7 +49,10 @@ def trace_objective(
     if host is not None:
         return *traced(task, operands), _BLACK_BOX
     if needs is not Needs.VALUE and not task.problem.is_differenced:
-        return *traced(task, []), None
+        task, program = traced(task, [])
+        if task.method.wants_hessian and not task.problem.gradient_is_supplied:
+            return _with_second_derivatives(task, program)
+        return task, program, None
 
     exact_needs = Needs.GRADIENT if needs is Needs.VALUE else needs
     try:
@@ -58,6 +63,21 @@ def trace_objective(
     task, program = traced(task, own)
     others = task.constants[: len(task.constants) - len(own)]
     return task, program, trace(lambda _, own, x: exact(own, x), others, own, task.x0)[0]
+
+
+def _with_second_derivatives(task: Task, first: Program) -> tuple[Task, Program, Program | None]:
+    """Unless the functions have none, in which case the method learns the curvature."""
+    rows = first.output.nonlinear
+    multipliers = None if rows is None else vary(jnp.zeros_like(rows.values), varying_axes(task.x0))
+    request = Request(task.x0, multipliers=multipliers)
+    try:
+        second, own = trace(partial(with_hessians, first), task.constants, request)
+    except (NotImplementedError, TypeError, ValueError):
+        return task, first, None
+    if own:  # The rules of derivatives may close over arrays of their own.
+        first = trace(lambda _, *rest: first(*rest), own, task.constants, task.x0)[0]
+    problem = replace(task.problem, is_quadratic=rows is None and has_constant_hessian(second))
+    return replace(task, problem=problem, constants=[*own, *task.constants]), second, first
 
 
 def reply_shapes(task: Task, derivative: Any, shape: tuple[int, ...]) -> Replies:

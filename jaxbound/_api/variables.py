@@ -12,10 +12,15 @@ from jaxbound._core.layout import Layout, is_vector, join
 from jaxbound._core.names import key_of, require_known
 from jaxbound._core.options import as_real, is_traced, library_for
 from jaxbound._core.problem import Rows
+from jaxbound._evaluate.lagrangian import RowFunction
 
 
 class Variables(NamedTuple):
-    """The start and its limits, flat."""
+    """The start and its limits, flat.
+
+    Attributes:
+        nonlinear: c(x) of the `rows`, if any is nonlinear.
+    """
 
     layout: Layout
     x0: Any
@@ -23,15 +28,22 @@ class Variables(NamedTuple):
     upper: Any
     x_scale: Any
     rows: Rows | None
+    nonlinear: RowFunction | None = None
 
     @staticmethod
     def check(
-        name: str, start: Any, lower: Any, upper: Any, x_scale: Any, constraints: Any
+        name: str,
+        start: Any,
+        lower: Any,
+        upper: Any,
+        x_scale: Any,
+        constraints: Any,
+        args: Any = (),
     ) -> "Variables":
         layout, x0 = flatten_start(name, start)
         box = flatten_box(layout, name, x0, lower, upper)
-        rows = flatten_constraints(constraints, layout)
-        return Variables(layout, x0, *box, flatten_scale(layout, x_scale), rows)
+        rows = flatten_constraints(constraints, layout, args)
+        return Variables(layout, x0, *box, flatten_scale(layout, x_scale), *rows)
 
 
 def flatten_start(name: str, start: Any) -> tuple[Layout, Any]:

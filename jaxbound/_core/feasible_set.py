@@ -46,11 +46,27 @@ class FeasibleSet:
         blocks = self.problem.blocks
         return jnp.all(blocks(new.x, -new.grad) | ~blocks(old.x, -old.grad))
 
+    def on_tangent(self, point: Evaluation) -> Evaluation:
+        """With the binding rows' curvature moved into the objective, so that they are flat."""
+        return point
+
+    def brought_back(self, trial: Evaluation) -> tuple[Array, Array]:
+        """A point nearer to the curved rows, and whether `trial` strays too far from them."""
+        return trial.x, jnp.bool_(False)
+
+    def exact_model(self) -> tuple[Array, Array, Array]:
+        """If evaluations bring it: the Hessian, its Z, and whether Z spans the free subspace."""
+        raise NotImplementedError
+
+    def force(self, point: Evaluation) -> Array:
+        """Aᵀλ for the binding rows."""
+        return jnp.zeros_like(point.x)
+
     def reduced(self, point: Evaluation) -> Evaluation:
         """With the part of the gradient that active rows resist taken out."""
         return point
 
-    def contains(self, x: Array) -> Array:
+    def contains(self, point: Evaluation) -> Array:
         """Whether a point of the box satisfies the rows to rounding."""
         return jnp.bool_(True)
 

@@ -24,7 +24,9 @@ class Progress:
 
     Attributes:
         query: The point to evaluate next. Always in the box.
-        best: The lowest point so far. Its value is infinite until the first evaluation.
+        best: The lowest point so far, or with nonlinear rows the present iterate. Its value is
+            infinite until the first evaluation.
+        multipliers: Those of the `Request` for the query.
     """
 
     query: Array
@@ -32,10 +34,14 @@ class Progress:
     status: Array
     iterations: Array
     optimality: Array
+    multipliers: Array | None = None
 
     @staticmethod
     def before_start(blank: Evaluation) -> "Progress":
-        return Progress(blank.x, blank, status_of(), jnp.int32(0), blank.value)
+        rows, multipliers = blank.nonlinear, None
+        if rows is not None and rows.hessian is not None:
+            multipliers = jnp.zeros_like(rows.values)
+        return Progress(blank.x, blank, status_of(), jnp.int32(0), blank.value, multipliers)
 
     @property
     def has_started(self) -> Array:
@@ -87,12 +93,18 @@ class Method(ABC, Generic[S]):
     needs: ClassVar[Needs]
     takes_bounds: ClassVar[bool] = True
     takes_rows: ClassVar[bool] = False
+    takes_nonlinear_rows: ClassVar[bool] = False
     # The most variables that the method's dense matrices can hold.
     largest_size: ClassVar[int | None] = None
 
     @property
     def has_own_tests(self) -> bool:
         """Whether the user chose the tests of the method's manual in place of the verifier."""
+        return False
+
+    @property
+    def wants_hessian(self) -> bool:
+        """Whether its evaluations should bring second derivatives, where autodiff has them."""
         return False
 
     @property
@@ -176,6 +188,10 @@ class Method(ABC, Generic[S]):
     def feasible_set(self, problem: Problem, state: S) -> FeasibleSet:
         return FeasibleSet(problem)
 
+    def is_feasible(self, problem: Problem, state: S) -> Array:
+        """Whether the best point is. Only then is it checked."""
+        return jnp.bool_(True)
+
     def first_review(self, problem: Problem, state: S) -> Array | int:
         """After how many iterations a measured Hessian is worth its cost, unasked."""
         return max(512, 8 * problem.size)
@@ -197,6 +213,10 @@ class Rounds(Method[Any]):
     @property
     def needs(self) -> Needs:  # type: ignore[override]
         return self.inner.needs
+
+    @property
+    def wants_hessian(self) -> bool:
+        return self.inner.wants_hessian
 
     @property
     def settles(self) -> bool:

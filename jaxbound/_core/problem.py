@@ -8,11 +8,17 @@ from jaxbound._core.records import record, static
 
 @record
 class Rows:
-    """Linear constraints `lower <= matrix @ x <= upper`. Absent limits are infinite."""
+    """Constraints `lower <= matrix @ x + c(x) <= upper`. Absent limits are infinite.
+
+    Attributes:
+        nonlinear: Which rows are c(x) alone, as an `Evaluation` brings it. The others are linear.
+            Empty if all are.
+    """
 
     matrix: Array
     lower: Array
     upper: Array
+    nonlinear: tuple[bool, ...] = static(default=())
 
 
 @record
@@ -37,6 +43,7 @@ class Problem:
         has_bounds: False if it is known, when tracing, that every bound is infinite.
         is_differenced: Whether gradients come from finite differences.
         gradient_is_supplied: Whether the user wrote the derivatives, so that they may be wrong.
+        is_quadratic: Whether tracing has shown the Hessian to be constant, and all rows linear.
     """
 
     lower: Array
@@ -48,10 +55,15 @@ class Problem:
     has_bounds: bool = static(default=True)
     is_differenced: bool = static(default=False)
     gradient_is_supplied: bool = static(default=False)
+    is_quadratic: bool = static(default=False)
 
     @property
     def size(self) -> int:
         return self.lower.shape[-1]
+
+    @property
+    def has_nonlinear_rows(self) -> bool:
+        return self.rows is not None and bool(self.rows.nonlinear)
 
     @property
     def eps(self) -> float:

@@ -23,8 +23,13 @@ class Replies(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The argument of a traced objective. Without a stencil or replies, it is just a point."""
+    """The argument of a traced objective. Without its other parts, it is just a point.
+
+    Attributes:
+        multipliers: The weights of the nonlinear rows' Hessians, if the objective computes those.
+    """
 
     x: Array
     stencil: Stencil | None = None
     replies: Replies | None = None
+    multipliers: Array | None = None

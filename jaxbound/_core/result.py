@@ -34,7 +34,8 @@ class Result:
     """The outcome of a solve. It is a pytree: in a batch, every array gains the batch axes.
 
     Attributes:
-        x: The best feasible point found, in the structure of `x0`; NaN if there was none.
+        x: The best feasible point found, in the structure of `x0`; NaN if there was none. If
+            `"sqp"` does not succeed, it is the last iterate, which may violate the constraints.
         fun: The objective at `x`.
         grad: Its gradient there.
         aux: What the objective returned beside its value there, if `has_aux` was set.
@@ -47,7 +48,8 @@ class Result:
         active_bounds: −1 on the lower bound, +1 on the upper, 0 between. With equal bounds,
             the side that pushes.
         bound_multipliers: At a solution, `grad + bound_multipliers + Aᵀ constraint_multipliers`
-            is zero. A multiplier is positive at an upper limit and negative at a lower one.
+            is zero. A multiplier is positive at an upper limit and negative at a lower one. For a
+            nonlinear row, A holds its gradient.
         active_constraints: As `active_bounds`, for the rows of `constraints` in order; empty
             without them.
         constraint_multipliers: The rows' multipliers. Where active limits are dependent, an
@@ -109,6 +111,12 @@ class Result:
         )
         parts = [_listed("row", rows), _listed("the bounds of variable", bounds)]
         place = f"The first is problem {list(first)}. " if first else ""
+        if np.isfinite(np.asarray(self.fun)[first]):
+            return (
+                f"{place}The violation of the constraints is at a local minimum. No point near x "
+                f"satisfies {' together with '.join(filter(None, parts))} (counting from 0). "
+                "Start elsewhere, or remove or relax one of these."
+            )
         return (
             f"{place}{_kind_of_conflict(rows, bounds)} No point satisfies "
             f"{' together with '.join(filter(None, parts))} (counting from 0). "

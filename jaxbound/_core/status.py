@@ -74,6 +74,7 @@ class Cause(IntEnum):
     WALL = 3
     PRECISION = 4
     ASYMPTOTE = 5
+    VIOLATION = 6
 
 
 # The keys of `Result.details` that hold the cause, and the variables that a plateau involves.
@@ -103,6 +104,11 @@ CAUSES = {
     Cause.ASYMPTOTE: (
         "The objective levels off as x grows without limit, so it has no minimum, though the value "
         "may be right to rounding. Add bounds."
+    ),
+    Cause.VIOLATION: (
+        "No feasible point was found: the way to one leads to NaN or out of range, or a constraint "
+        "is too noisy to be met. Start nearer to a feasible point, or add bounds that keep x where "
+        "the functions are defined."
     ),
 }
 

@@ -19,6 +19,7 @@ from jaxbound._core.records import record, select, when
 from jaxbound._core.request import Request
 from jaxbound._core.result import History
 from jaxbound._core.status import Status, is_running, status_of
+from jaxbound._core.stencil import Stencil
 from jaxbound._engines.host import Host, host_effects
 from jaxbound._engines.refinement import Refinement
 from jaxbound._linalg.covariance import Information, invert_hessian, invert_information
@@ -114,8 +115,8 @@ class Machine:
         starts_central: Whether finite differences, if any, are central from the start.
         observer: Runs on the host after each iteration, and returns whether to stop.
         host: The black box that answers requests, if the objective is one.
-        autodiff: If `objective` has no true derivatives, a program that has, or the reason why
-            there is none.
+        autodiff: If `objective` has no true derivatives, or second ones too, a program with just
+            the first, or the reason why there is none.
     """
 
     objective: Program
@@ -148,6 +149,12 @@ class Machine:
     def effects(self) -> frozenset[object]:
         own = frozenset(self.objective.jaxpr.effects)
         return own | host_effects() if self.calls_host else own
+
+    def evaluation_at(self, problem: Problem, constants: list[Any], x: Array) -> Evaluation:
+        """For what is read at the solution, and depends on no stencil or multiplier."""
+        stencil = Stencil.stand_in(x) if problem.is_differenced else None
+        multipliers = Progress.before_start(jax.tree.map(_blank, self.objective.output)).multipliers
+        return self.objective.untyped(constants, Request(x, stencil, multipliers=multipliers))
 
     def fingerprint(self) -> Hashable:
         return (
@@ -192,7 +199,7 @@ class Machine:
 
     def request(self, task: Task, run: Run) -> Request:
         if run.refinement is None:
-            return Request(run.progress.query)
+            return Request(run.progress.query, multipliers=run.progress.multipliers)
         return run.refinement.request(task.problem, run.progress, task.x0)
 
     def evaluate(self, task: Task, run: Run) -> Evaluation:
@@ -272,7 +279,7 @@ class Machine:
             return invert_information(problem, factor, multipliers)
 
         def measure(_: Array) -> Array:
-            return self.objective.untyped(constants, Request(x)).extras.gram
+            return self.evaluation_at(problem, constants, x).extras.gram
 
         hessian = when(~jnp.isnan(x[0]), measure, _blank(self.objective.output.extras.gram))
         return invert_hessian(problem, hessian, multipliers)

@@ -11,8 +11,6 @@ from jax import Array
 
 from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.records import when
-from jaxbound._core.request import Request
-from jaxbound._core.stencil import Stencil
 from jaxbound._engines.batch import Batch
 from jaxbound._engines.kernel.compiler import collector_paused
 from jaxbound._engines.kernel.cuda.driver import Gpu
@@ -101,9 +99,7 @@ def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Routine, Any]
 
 def _residual(machine: Machine, task: Task, x: Array, value: Array) -> Array:
     def evaluate(_: Array) -> Array:
-        # The residual does not depend on the stencil, if there is one, so any will do.
-        request = Request(x, Stencil.stand_in(x) if task.problem.is_differenced else None)
-        return machine.objective.untyped(task.constants, request).extras.residual
+        return machine.evaluation_at(task.problem, task.constants, x).extras.residual
 
     like = machine.objective.output.extras.residual
     return when(~jnp.isnan(value), evaluate, jnp.full(like.shape, jnp.nan, like.dtype))

@@ -1,6 +1,7 @@
 """A user's function of the flat variables, and each way of getting its derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from jaxbound._evaluate.limits import with_limits
 # Samples and tangents go through the function this many at a time, which bounds the memory.
 _CHUNK = 32
 _UNTRACEABLE = (
-    "JAX cannot trace the function. Write it with jax.numpy in place of NumPy and math, and with "
+    "JAX cannot trace {}. Write it with jax.numpy in place of NumPy and math, and with "
     "jnp.where in place of if; or wrap it in jaxbound.black_box, which is far slower."
 )
 
@@ -57,11 +58,8 @@ class Function:
             output, (aux, columns) = call(x)
             return jnp.asarray(output), (aux, None if columns is None else jnp.asarray(columns))
 
-        try:
+        with explaining_untraceable("the function"):
             program, constants = trace(traceable, x)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            error.args = (f"{_UNTRACEABLE}\n{error}",)
-            raise
         program, constants = without_wrapping(program, constants, x)
         only_mode = mode or _only_mode(program, constants, x)
         output = program.output[0]
@@ -117,6 +115,15 @@ class Function:
 
         start = jnp.int32(0), lax.broadcast(centre, (2, x.size))
         return lax.while_loop(lambda carry: carry[0] < stencil.sides, sample_side, start)[1]
+
+
+@contextmanager
+def explaining_untraceable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.args = (f"{_UNTRACEABLE.format(name)}\n{error}",)
+        raise
 
 
 def _by_autodiff(call: Callable[[Array], Any], mode: str, x: Array) -> Outputs:

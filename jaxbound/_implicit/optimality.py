@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Multipliers
 from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
@@ -33,7 +34,10 @@ _COLUMNS_AT_ONCE = 32
 
 def has_solution(outcome: Outcome) -> Array:
     """Whether there is a point to differentiate at. That of an unfinished solve counts."""
-    return jnp.isfinite(outcome.value) & (outcome.status != int(Status.UNBOUNDED))
+    has_none = (outcome.status == int(Status.UNBOUNDED)) | (
+        outcome.status == int(Status.INFEASIBLE)
+    )
+    return jnp.isfinite(outcome.value) & ~has_none
 
 
 def is_dense(task: Task) -> bool:
@@ -106,8 +110,8 @@ def push_forward(
         task = assemble(inputs)
         x, rows = _split(task, held, unknowns)
         point = exact(task.constants, Request(x))
-        bounds = jnp.where(held.active_bounds == 0, 0, -_lagrangian_slope(task, point.grad, rows))
-        normals = None if task.problem.rows is None else task.problem.rows.matrix
+        bounds = jnp.where(held.active_bounds == 0, 0, -_lagrangian_slope(task, held, point, rows))
+        normals = None if task.problem.rows is None else point.row_normals(task.problem.rows)
         return x, point.value, point.grad, point.extras, bounds, rows, normals
 
     primal, tangent = jax.jvp(report, (inputs, solution), (tangents, change))
@@ -193,20 +197,28 @@ def _split(task: Task, held: Multipliers, unknowns: Array) -> tuple[Array, Array
     return x, jnp.where(held.active_rows == 0, 0, unknowns[problem.size :])
 
 
-def _lagrangian_slope(task: Task, grad: Array, multipliers: Array) -> Array:
+def _lagrangian_slope(
+    task: Task, held: Multipliers, point: Evaluation, multipliers: Array
+) -> Array:
     rows = task.problem.rows
-    return grad if rows is None else grad + dot(multipliers, rows.matrix)
+    if rows is None:
+        return point.grad
+    normals = point.row_normals(rows)
+    if rows.nonlinear:  # An inactive row may have no finite curvature.
+        normals = jnp.where(held.active_rows[:, None] == 0, 0, normals)
+    return point.grad + dot(multipliers, normals)
 
 
 def _conditions(exact: Program, task: Task, held: Multipliers, unknowns: Array) -> Array:
     x, multipliers = _split(task, held, unknowns)
-    slope = _lagrangian_slope(task, exact(task.constants, Request(x)).grad, multipliers)
+    point = exact(task.constants, Request(x))
+    slope = _lagrangian_slope(task, held, point, multipliers)
     stationarity = jnp.where(held.active_bounds == 0, slope, 0)
     rows = task.problem.rows
     if rows is None:
         return stationarity
     limit = jnp.where(held.active_rows < 0, rows.lower, rows.upper)
-    gaps = jnp.where(held.active_rows == 0, 0, dot(rows.matrix, x) - limit)
+    gaps = jnp.where(held.active_rows == 0, 0, point.row_values(rows) - limit)
     return jnp.concatenate([stationarity, gaps])
 
 

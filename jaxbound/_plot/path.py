@@ -62,7 +62,7 @@ def path(
     ax = ax or new_axes()
     ax.contour(first, second, values, levels, colors="0.65", linewidths=0.7, linestyles="solid")
     _draw_box(ax, np.array([low, high]), window)
-    _draw_rows(ax, flatten_constraints(constraints, layout), window)
+    _draw_rows(ax, flatten_constraints(constraints, layout)[0], window)
     ax.plot(*points.T, ".-", color=GOOD, label="path")
     ax.plot(*end, "*", color="black", markersize=12, label=Status(int(result.status)).name)
     ax.set(xlim=window[:, 0], ylim=window[:, 1])

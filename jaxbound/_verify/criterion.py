@@ -101,7 +101,7 @@ def objection(
     is_hidden = prediction.decrease <= constants.RISE_RANGE * noise_of(site, model)
     cases = (
         (is_plateau, Cause.PLATEAU),
-        (is_imprecise | ~site.limits.contains(point.x), Cause.PRECISION),
+        (is_imprecise | ~site.limits.contains(point), Cause.PRECISION),
         (defect == int(Cause.WALL), Cause.WALL),
         (is_minimum, Cause.NONE),
         (met_wall, Cause.WALL),

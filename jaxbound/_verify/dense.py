@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
@@ -393,6 +394,11 @@ def _pivot(probe: Probe, coupling: _Coupling, is_local: Array, eps: float) -> Ar
     bare = jnp.maximum(probe.least, jnp.abs(probe.slope) / constants.FAST_GROWTH)
     pivot = jnp.where(is_local | (pivot > probe.least), pivot, bare)
     return jnp.maximum(pivot, eps * coupling.explained)
+
+
+def irregular(like: Array) -> Array:
+    """Numbers within ±½, by the golden ratio, so that no two nearby ones are alike."""
+    return jnp.asarray(np.arange(1, like.size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5, like.dtype)
 
 
 def probe_sizes(site: Site, scales: Array) -> Array:

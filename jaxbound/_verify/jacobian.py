@@ -12,7 +12,6 @@ from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
@@ -23,7 +22,7 @@ from jaxbound._linalg.triangular import CHOLESKY_POWER, diagonal, invert, orthog
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify import constants
 from jaxbound._verify.criterion import rounding_effect
-from jaxbound._verify.dense import DenseModel, probe_sizes
+from jaxbound._verify.dense import DenseModel, irregular, probe_sizes
 from jaxbound._verify.model import Site
 
 
@@ -94,7 +93,7 @@ class JacobianModel(DenseModel):
         rank = _count(_squared_sines(site.problem, trial) > least_sine**2)
         lost = self.lost & ~(self.is_parting & (rank > self.rank))
         parts = model.is_complete & jnp.any(lost) & ~self.is_parting
-        detour = jnp.where(parts, self.sizes * _irregular(self.sizes), model.detour)
+        detour = jnp.where(parts, self.sizes * irregular(self.sizes), model.detour)
         return replace(model, lost=lost, is_parting=parts, detour=detour), is_lower
 
     def collapsed(self) -> Array:
@@ -158,11 +157,6 @@ def _squared_sines(problem: Problem, point: Evaluation) -> Array:
 
 def _can_move(problem: Problem) -> Array:
     return problem.lower < problem.upper
-
-
-def _irregular(like: Array) -> Array:
-    """Numbers within ±½, by the golden ratio, so that no two nearby ones are alike."""
-    return jnp.asarray(np.arange(1, like.size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5, like.dtype)
 
 
 def _has_digits(problem: Problem, squares: Array) -> Array:

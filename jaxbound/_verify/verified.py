@@ -14,9 +14,10 @@ from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_runn
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import Start
 from jaxbound._verify.check import Check, Outcome, Stage
-from jaxbound._verify.constants import LARGEST_DENSE, SIGNIFICANT_SHARE
+from jaxbound._verify.constants import LARGEST_DENSE, MOST_RETURNS, SIGNIFICANT_SHARE
 from jaxbound._verify.dense import DenseModel
 from jaxbound._verify.divergence import has_run_away, is_unbounded
+from jaxbound._verify.hessian import HessianModel
 from jaxbound._verify.jacobian import JacobianModel, clear_rank
 from jaxbound._verify.krylov import KrylovModel
 from jaxbound._verify.model import Model, Site
@@ -30,6 +31,7 @@ class VerifiedState:
     Attributes:
         best_rank: That of `Site`.
         tested: With values alone, the point under test, since a probe may be lower than that.
+        returns: With nonlinear rows, how often the present probe has been brought back to them.
     """
 
     inner: Any
@@ -37,6 +39,7 @@ class VerifiedState:
     start: Start
     best_rank: Array
     tested: Evaluation | None = None
+    returns: Array | None = None
 
     @property
     def progress(self) -> Progress:
@@ -66,6 +69,10 @@ class Verified(Method[Any]):
         return self.method.needs
 
     @property
+    def wants_hessian(self) -> bool:
+        return self.method.wants_hessian
+
+    @property
     def settles(self) -> bool:
         return self.method.settles
 
@@ -81,7 +88,8 @@ class Verified(Method[Any]):
         check = Check.resting(self._blank_model(problem, blank), blank)
         inner = self.method.start(problem, blank, warm)
         tested = blank if self.needs is Needs.VALUE else None
-        return VerifiedState(inner, check, Start.at(problem, blank), jnp.int32(0), tested)
+        returns = jnp.int32(0) if problem.has_nonlinear_rows else None
+        return VerifiedState(inner, check, Start.at(problem, blank), jnp.int32(0), tested, returns)
 
     def settle(self, problem: Problem, state: VerifiedState) -> VerifiedState:
         inner = self.method.settle(problem, state.inner)
@@ -94,6 +102,8 @@ class Verified(Method[Any]):
     def receive(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
     ) -> VerifiedState:
+        if state.returns is not None:
+            return self._receive_on_rows(problem, state, trial, failures)
         if state.tested is None:
             return self._receive(problem, state, trial, failures)
         # The budget may end a check, and the result is then the lowest point seen.
@@ -106,6 +116,22 @@ class Verified(Method[Any]):
         is_checking = ~state.check.at(Stage.RESTING) & ~state.check.at(Stage.ENDED)
         reported = select(is_checking & (lowest.value < best.value), lowest, best)
         return replace(state, tested=best).with_progress(best=reported)
+
+    def _receive_on_rows(
+        self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
+    ) -> VerifiedState:
+        """The check sees only points on the nonlinear rows. One that stays off is unusable."""
+        assert state.returns is not None
+        query, strays = when(
+            ~state.check.at(Stage.RESTING),
+            lambda _: self.method.feasible_set(problem, state.inner).brought_back(trial),
+            (trial.x, jnp.bool_(False)),
+        )
+        returns = strays & (state.returns < MOST_RETURNS)
+        trial = replace(trial, value=jnp.where(strays, jnp.nan, trial.value))
+        state = replace(state, returns=jnp.where(returns, state.returns + 1, 0))
+        state = when(~returns, lambda state: self._receive(problem, state, trial, failures), state)
+        return state.with_progress(query=jnp.where(returns, query, state.progress.query))
 
     def _receive(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
@@ -129,6 +155,7 @@ class Verified(Method[Any]):
         )
         is_due = self._is_review_due(problem, iterations, inner)
         begins = iterates & progress.has_started & (has_stopped | is_due)
+        begins &= self.method.is_feasible(problem, inner)
         check = when_in_place(
             begins, lambda check: check.begin(site, self.method.scales(problem, inner)), check
         )
@@ -163,6 +190,7 @@ class Verified(Method[Any]):
         has_stalled = state.progress.status == int(Status.STALLED)
         # A solve that runs away on the level ends without a check.
         cause = jnp.where(has_ended, check.cause, jnp.int32(Cause.ASYMPTOTE))
+        cause = jnp.where(self.method.is_feasible(problem, inner), cause, int(Cause.VIOLATION))
         cause = jnp.where(has_stalled & state.progress.has_started, cause, 0)
         return self.method.details(problem, select(has_ended, measured, inner)) | {
             STALL_CAUSE: cause,
@@ -176,7 +204,7 @@ class Verified(Method[Any]):
         trial = state.check.model.with_gradient(site, trial)
         check, moved = when_in_place(
             is_checking,
-            lambda old: old.check.take_in(site, trial),
+            lambda old: old.check.take_in(site, site.limits.on_tangent(trial)),
             Outcome(state.check, jnp.bool_(False)),
         )
         return replace(state, check=check).with_progress(
@@ -222,8 +250,9 @@ class Verified(Method[Any]):
                 hidden = check.model.diagonal * problem.eps * best.x
                 is_lost = problem.eps * dot(hidden, best.x) > SIGNIFICANT_SHARE * abs(best.value)
                 point = replace(point, grad=jnp.where(is_lost, hidden, point.grad))
+            is_feasible = self.method.is_feasible(problem, state.inner)
             return status_of(
-                (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
+                (is_feasible & is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
                 otherwise=status,
             )
@@ -239,9 +268,12 @@ class Verified(Method[Any]):
 
     def _site(self, problem: Problem, state: VerifiedState) -> Site:
         limits = self.method.feasible_set(problem, state.inner)
-        return Site(problem, limits, state.progress.best, state.start.sizes, state.best_rank)
+        point = limits.on_tangent(state.progress.best)
+        return Site(problem, limits, point, state.start.sizes, state.best_rank)
 
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
+        if blank.hessian is not None:
+            return HessianModel.blank(blank, has_rows=True)
         if blank.gauss_newton is not None and problem.rows is None:
             return JacobianModel.blank(blank, has_rows=False)
         if self.needs is Needs.VALUE:

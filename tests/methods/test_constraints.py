@@ -241,7 +241,7 @@ def test_bad_constraints_are_refused(constraints, error, words):
 
 def test_every_form_gives_the_same_rows():
     layout, _ = flatten_start("x0", {"a": np.zeros(2), "b": 0.0})
-    rows = flatten_constraints(
+    rows, _ = flatten_constraints(
         [
             jb.LinearConstraint([1, 1, -2], None, 3),
             jb.LinearConstraint(lambda x: x["a"].sum() - 2 * x["b"] + 1, upper=4),

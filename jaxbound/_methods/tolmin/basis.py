@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxbound._core.records import first_true, record
 from jaxbound._linalg.inverse_factor import learn_curvature
 from jaxbound._linalg.products import dot, largest, norm, ratio
-from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation
+from jaxbound._methods.limits import Gaps, Limits, cancellation
 
 
 @record

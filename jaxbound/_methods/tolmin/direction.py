@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxbound._core.records import first_of, first_true, record, when
 from jaxbound._linalg.products import dot
+from jaxbound._methods.limits import Gaps, Limits, cancellation
 from jaxbound._methods.tolmin.basis import Basis
-from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation
 
 
 @record

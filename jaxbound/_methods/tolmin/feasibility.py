@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxbound._core.records import first_of, record, select, when
 from jaxbound._linalg.products import dot, largest
+from jaxbound._methods.limits import Gaps, Limits, cancellation, relative_size, row_error
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.direction import Subproblem
-from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, relative_size, row_error
 
 EQUALITIES, BOUNDS, INEQUALITIES = range(3)
 # How far a start is moved off the boundary, relative to the variables' sizes.

@@ -11,6 +11,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select, when
 from jaxbound._core.status import Status, is_running, status_of
 from jaxbound._linalg.products import dot, largest, norm
+from jaxbound._methods.limits import Gaps, Limits, finite, relative_size
 from jaxbound._methods.stopping import (
     NOISE_MARGIN,
     Prediction,
@@ -20,7 +21,6 @@ from jaxbound._methods.stopping import (
 )
 from jaxbound._methods.tolmin.direction import Direction, Subproblem
 from jaxbound._methods.tolmin.feasibility import find_feasible, step_inward
-from jaxbound._methods.tolmin.limits import Gaps, Limits, finite, relative_size
 from jaxbound._methods.tolmin.search import Search
 from jaxbound._methods.tolmin.state import ExitCode, TolminState
 

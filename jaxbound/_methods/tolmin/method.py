@@ -19,13 +19,13 @@ from jaxbound._core.options import positive
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import distinct_record, first_of, select
 from jaxbound._core.status import Status, status_of
-from jaxbound._linalg.products import dot, largest, norm
+from jaxbound._linalg.products import largest, norm
+from jaxbound._methods.limits import Limits, finite
 from jaxbound._methods.stopping import Stagnation, Start
 from jaxbound._methods.tolmin.basis import Basis
+from jaxbound._methods.tolmin.face import Face
 from jaxbound._methods.tolmin.feasibility import find_feasible
 from jaxbound._methods.tolmin.iteration import Iteration
-from jaxbound._methods.tolmin.limits import Limits, finite
-from jaxbound._methods.tolmin.polyhedron import Polyhedron
 from jaxbound._methods.tolmin.search import Search
 from jaxbound._methods.tolmin.state import ExitCode, TolminState
 
@@ -119,7 +119,7 @@ class Tolmin(Method[TolminState]):
         absent = jnp.full_like(limits.lower, jnp.inf)
         unlimited = replace(limits, lower=-absent, upper=absent)
         limits = select(is_valid, limits, unlimited)
-        sizes = _first_sizes(problem, limits, x0)
+        sizes = limits.first_sizes(problem, x0)
         found = find_feasible(limits, x0, jnp.zeros_like(limits.lower), sizes)
         x = problem.clip(found.x)
         is_infeasible = jnp.any(found.conflict)
@@ -198,18 +198,10 @@ class Tolmin(Method[TolminState]):
     def feasible_set(self, problem: Problem, state: TolminState) -> FeasibleSet:
         if problem.rows is None:
             return FeasibleSet(problem)
-        return Polyhedron(problem, Limits.of(problem), state)
+        return Face.of(problem, state)
 
     def multipliers(self, problem: Problem, state: TolminState) -> Multipliers:
-        limits, best = Limits.of(problem), state.progress.best
-        gaps, found = limits.gaps(best.x), Polyhedron(problem, limits, state).multipliers(best)
-        side = jnp.where(found > 0, 1, -1).astype(best.x.dtype)
-        side = jnp.where(gaps.is_equality, side, gaps.touched_side)
-        rows = limits.of_rows(jnp.where(side * found > 0, found, 0))
-        box = problem.box_multipliers(best.x, best.grad + dot(rows, limits.matrix))
-        return replace(
-            box, active_rows=limits.of_rows(side).astype(jnp.int32), rows=rows / limits.units
-        )
+        return Face.of(problem, state).report(state.progress.best)
 
     def details(self, problem: Problem, state: TolminState) -> Details:
         limits, basis = Limits.of(problem), state.basis
@@ -239,13 +231,3 @@ class Tolmin(Method[TolminState]):
         )
         coded = ((condition, jnp.int32(code)) for condition, code in cases)
         return first_of(*coded, otherwise=jnp.int32(ExitCode.NONE))
-
-
-def _first_sizes(problem: Problem, limits: Limits, x0: Array) -> Array:
-    """The variables' magnitudes. Where the start is zero, the rows may hint at one."""
-    sizes = problem.magnitudes(x0)
-    if problem.x_scale is None:
-        width, hint = problem.upper - problem.lower, limits.sizes_that_matter(x0)
-        hint = jnp.minimum(jnp.minimum(hint, jnp.max(sizes)), jnp.where(width > 0, width, jnp.inf))
-        sizes = jnp.where((x0 == 0) & jnp.isfinite(limits.sizes_that_matter(x0)), hint, sizes)
-    return limits.balance(x0, sizes)

@@ -210,3 +210,14 @@ class Limits:
         wanted = self.sizes_that_matter(x)
         wanted = jnp.where(wanted < jnp.inf, jnp.minimum(wanted, jnp.max(sizes)), 0)
         return jnp.maximum(sizes, least * wanted)
+
+    def first_sizes(self, problem: Problem, x0: Array) -> Array:
+        """The variables' magnitudes. Where the start is zero, the rows may hint at one."""
+        sizes = problem.magnitudes(x0)
+        if problem.x_scale is None:
+            width, hint = problem.upper - problem.lower, self.sizes_that_matter(x0)
+            hint = jnp.minimum(
+                jnp.minimum(hint, jnp.max(sizes)), jnp.where(width > 0, width, jnp.inf)
+            )
+            sizes = jnp.where((x0 == 0) & jnp.isfinite(self.sizes_that_matter(x0)), hint, sizes)
+        return self.balance(x0, sizes)

@@ -1,39 +1,76 @@
 """The rows and bounds around a point, as the verifier sees them."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.feasible_set import FeasibleSet, Subspace
-from jaxbound._core.records import first_true, when
+from jaxbound._core.problem import Multipliers
+from jaxbound._core.records import first_true
 from jaxbound._linalg.products import dot, largest, ratio
-from jaxbound._methods.tolmin.basis import Basis
-from jaxbound._methods.tolmin.direction import Subproblem
-from jaxbound._methods.tolmin.feasibility import find_feasible
-from jaxbound._methods.tolmin.limits import Gaps, Limits, cancellation, finite
-from jaxbound._methods.tolmin.state import TolminState
+from jaxbound._methods.limits import Gaps, Limits, cancellation
+
+L = TypeVar("L", bound=Limits)
 
 # A variable on its bound becomes dependent only if the others' pivots are smaller by this factor.
 _PIVOT_THRESHOLD = 0.01
 
 
 @dataclass(frozen=True)
-class Polyhedron(FeasibleSet):
-    """Every step keeps to the limits that were binding where the method stopped."""
+class Polyhedron(FeasibleSet, ABC):
+    """Every step keeps to the limits that were binding where the method stopped.
+
+    Attributes:
+        binding: The side of each equality, and of each limit that x is on and that clearly resists.
+        working: The method's set of independent active limits.
+        sizes: The variables' magnitudes.
+        scales: Those of a `Prediction`.
+    """
 
     limits: Limits
-    state: TolminState
+    binding: Array
+    working: Array
+    sizes: Array
+    scales: Array
 
+    @abstractmethod
     def multipliers(self, point: Evaluation) -> Array:
-        """Those of the method's active limits, for the gradient at `point`."""
-        basis, guess = self.state.basis, self.state.multipliers
-        residual = finite(point.grad) + self.limits.combine(guess)
-        return guess - dot(dot(residual, basis.factor), basis.duals)
+        """Those of the working set, for the gradient at `point`."""
+
+    @abstractmethod
+    def find_feasible(self, limits: Limits, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """A point near `x` within `limits`, and whether there is one."""
+
+    def report(self, point: Evaluation) -> Multipliers:
+        """The active limits and their multipliers, in the user's units."""
+        limits = self.limits
+        gaps, found = limits.gaps(point.x), self.multipliers(point)
+        side = jnp.where(found > 0, 1, -1).astype(point.x.dtype)
+        side = jnp.where(gaps.is_equality, side, self.touched(point.x))
+        rows = limits.of_rows(jnp.where(side * found > 0, found, 0))
+        box = self.problem.box_multipliers(point.x, point.grad + dot(rows, limits.matrix))
+        return replace(
+            box, active_rows=limits.of_rows(side).astype(jnp.int32), rows=rows / limits.units
+        )
+
+    def touched(self, x: Array) -> Array:
+        """The side of each limit that x is on."""
+        return self.limits.gaps(x).touched_side
+
+    def keeping_binding(self, limits: L) -> L:
+        """With the binding limits as equalities."""
+        return replace(
+            limits,
+            lower=jnp.where(self.binding > 0, limits.upper, limits.lower),
+            upper=jnp.where(self.binding < 0, limits.lower, limits.upper),
+        )
 
     def reduced(self, point: Evaluation) -> Evaluation:
-        grad = point.grad + self._force(point)
+        grad = point.grad + self.force(point)
         is_rounding = jnp.abs(grad) < cancellation(grad) * jnp.abs(point.grad)
         return replace(point, grad=jnp.where(is_rounding, 0, grad))
 
@@ -65,11 +102,11 @@ class Polyhedron(FeasibleSet):
             )
 
         # However small x is, a probe must change the gradient by more than the force's rounding.
-        force, scales = self._force(point), self.state.scales(self.problem)
+        force, scales = self.force(point), self.scales
         sizes = jnp.maximum(sizes, self.problem.eps ** (1 / 3) * scales * largest(scales * force))
         axes = jnp.diag(jnp.where(limits.of_bounds(held), 0, sizes))
         is_touched = limits.gaps(point.x).touched_side != 0
-        waiting = jnp.where(held, self.state.basis.active & ~limits.is_bound, is_touched)
+        waiting = jnp.where(held, self.working & ~limits.is_bound, is_touched)
         start = axes, jnp.full(sizes.size, -1, jnp.int32), waiting
         basis, owners, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), eliminate, start)
         return Subspace(basis, force, owners)
@@ -80,33 +117,15 @@ class Polyhedron(FeasibleSet):
         is_own = jnp.arange(self.limits.lower.size, dtype=jnp.int32) == owner
         return ~jnp.any(is_own & self.limits.gaps(x).is_near(self.limits.values(step)))
 
-    def restricted(self, x: Array, grad: Array, factor: Array) -> Array:
-        limits, gaps = self.limits, self.limits.gaps(x)
-        is_open = (gaps.touched_side != 0) & ~self._held
-        gaps = replace(
-            gaps,
-            below=jnp.where(is_open, gaps.below, jnp.inf),
-            above=jnp.where(is_open, gaps.above, jnp.inf),
-            is_equality=jnp.zeros_like(is_open),
-        )
-
-        def solve(factor: Array) -> Array:
-            error, none = cancellation(x) * jnp.abs(grad), jnp.zeros_like(limits.lower)
-            subproblem = Subproblem(limits, gaps, grad, error, self.state.sizes(self.problem))
-            basis = subproblem.solve(Basis.of(limits, factor), none, none[0], none).basis
-            return jnp.where(basis.free[None], basis.factor, 0)
-
-        return when(jnp.any(is_open), solve, factor)
-
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Nor may a new row resist, since only the method can find its multiplier."""
         before, after = self.limits.gaps(old.x), self.limits.gaps_at(new)
-        resists = (self.state.binding * self.multipliers(new) > 0) | after.is_equality
+        resists = (self.binding * self.multipliers(new) > 0) | after.is_equality
         is_new = (after.touched_side != 0) & (before.touched_side == 0) & ~self.limits.is_bound
         return jnp.all(jnp.where(self._held, resists, ~is_new))
 
-    def contains(self, x: Array) -> Array:
-        return self.limits.gaps(x).are_met
+    def contains(self, point: Evaluation) -> Array:
+        return self.limits.gaps(point.x).are_met
 
     def blocking_normal(self, x: Array, step: Array) -> Array:
         is_crossed = self._room(self.limits.gaps(x), step) == 0
@@ -117,12 +136,7 @@ class Polyhedron(FeasibleSet):
 
     def move(self, x: Array, step: Array) -> Array:
         """As when a step is clipped to a box, the limits that it leaves stay left, if they can."""
-        limits, side = self.limits, self.state.binding
-        face = replace(
-            limits,
-            lower=jnp.where(side > 0, limits.upper, limits.lower),
-            upper=jnp.where(side < 0, limits.lower, limits.upper),
-        )
+        limits, face = self.limits, self.keeping_binding(self.limits)
         target = self.problem.clip(limits.move(x, step))
         target = jnp.where(jnp.all(jnp.isfinite(target)), target, x)
         gaps, touched = face.gaps(target), limits.gaps(x).touched_side
@@ -135,20 +149,20 @@ class Polyhedron(FeasibleSet):
                 lower=jnp.where(left < 0, limits.values(target), face.lower),
                 upper=jnp.where(left > 0, limits.values(target), face.upper),
             )
-            sizes = limits.balance(target, self.state.sizes(self.problem))
-            found = find_feasible(inner, target, jnp.zeros_like(side), sizes)
+            sizes = limits.balance(target, self.sizes)
+            found, is_feasible = self.find_feasible(inner, target, sizes)
             fallback = jnp.where(gaps.are_met, target, x)
-            restored = jnp.where(found.is_feasible, self.problem.clip(found.x), fallback)
-            return ~found.is_feasible & jnp.any(left != 0), jnp.zeros_like(left), restored
+            restored = jnp.where(is_feasible, self.problem.clip(found), fallback)
+            return ~is_feasible & jnp.any(left != 0), jnp.zeros_like(left), restored
 
         start = jnp.any(gaps.is_violated), left, target
         return lax.while_loop(lambda carry: carry[0], restore, start)[2]
 
     @property
     def _held(self) -> Array:
-        return self.state.binding != 0
+        return self.binding != 0
 
-    def _force(self, point: Evaluation) -> Array:
+    def force(self, point: Evaluation) -> Array:
         rows = self.limits.of_rows(jnp.where(self._held, self.multipliers(point), 0))
         return dot(rows, self.limits.matrix)
 

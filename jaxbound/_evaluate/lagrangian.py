@@ -1,0 +1,68 @@
+"""What a constrained method needs beside the objective: nonlinear rows, and second derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters import partial_eval
+
+from jaxbound._core.evaluation import Evaluation, Needs, NonlinearRows
+from jaxbound._core.program import Program
+from jaxbound._core.request import Request
+from jaxbound._core.varying import unit_vectors
+from jaxbound._evaluate.function import Function
+from jaxbound._linalg.products import dot
+
+# From the flat variables to `NonlinearRows.values`.
+RowFunction = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class ConstrainedObjective:
+    """An objective whose evaluations bring the nonlinear rows too."""
+
+    objective: Callable[[Request, Needs], Evaluation]
+    rows: Function
+
+    @staticmethod
+    def of(
+        objective: Callable[[Request, Needs], Evaluation], rows: RowFunction, x: Any
+    ) -> "ConstrainedObjective":
+        function = Function.trace(lambda x: (rows(x), (None, None)), x, None)
+        return ConstrainedObjective(objective, function)
+
+    def __call__(self, request: Request, needs: Needs) -> Evaluation:
+        values, columns, *_ = self.rows.with_jacobian(Request(request.x))
+        assert columns is not None
+        return replace(self.objective(request, needs), nonlinear=NonlinearRows(values, columns.T))
+
+
+def with_hessians(first: Program, constants: list[Any], request: Request) -> Evaluation:
+    """The evaluation of `first`, with the Hessians of the objective and of λᵀc.
+
+    They stay apart because the restoration of feasibility leaves the objective out.
+    """
+
+    def gradients(x: Array) -> tuple[tuple[Array, Array | None], Evaluation]:
+        point: Evaluation = first(constants, x)
+        if point.nonlinear is None:
+            return (point.grad, None), point
+        weights = request.multipliers
+        assert weights is not None
+        # A row without weight may have no finite derivatives.
+        normals = jnp.where(weights[:, None] == 0, 0, point.nonlinear.jacobian)
+        return (point.grad, dot(weights, normals)), point
+
+    _, multiply, point = jax.linearize(gradients, request.x, has_aux=True)
+    hessian, curvature = jax.vmap(multiply)(unit_vectors(request.x))
+    rows = None if point.nonlinear is None else replace(point.nonlinear, hessian=curvature)
+    return replace(point, hessian=hessian, nonlinear=rows)
+
+
+def has_constant_hessian(second: Program) -> bool:
+    """Whether a program of `with_hessians` computes the Hessian without x, its last input."""
+    wanted = [leaf is second.output.hessian for leaf in jax.tree.leaves(second.output)]
+    return not partial_eval.dce_jaxpr(second.jaxpr, wanted)[1][-1]

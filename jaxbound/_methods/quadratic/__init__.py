@@ -1,0 +1,1 @@
+"""A dense active-set solver for quadratic programmes, convex or not."""

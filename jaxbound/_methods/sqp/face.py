@@ -1,0 +1,95 @@
+"""The limits around SQP's iterate, as the verifier sees them.
+
+A point is a minimum on curved rows, to second order, if it is one of the Lagrangian on their
+tangents (Robinson 1972). So the verifier measures that. A probe that is long enough to stray from
+the rows is first brought back to them, so that a lower point is truly one.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.problem import Problem
+from jaxbound._core.records import when
+from jaxbound._linalg.products import dot, largest
+from jaxbound._methods.limits import Limits, finite
+from jaxbound._methods.polyhedron import Polyhedron
+from jaxbound._methods.quadratic.dual import project
+from jaxbound._methods.sqp.state import SqpState
+from jaxbound._methods.sqp.tangent import Tangent, rows_of
+
+# A probe that cannot be brought back is shortened to this share.
+_RETREAT = 0.25
+
+
+@dataclass(frozen=True)
+class Face(Polyhedron):
+    limits: Tangent
+    state: SqpState
+
+    @staticmethod
+    def of(problem: Problem, state: SqpState) -> "Face":
+        best = state.progress.best
+        limits, sizes = state.tangent(problem, best), state.sizes_at(problem, best.x)
+        working = state.basis.sides != 0
+        return Face(problem, limits, state.binding, working, sizes, state.scales(problem), state)
+
+    def multipliers(self, point: Evaluation) -> Array:
+        basis, guess = self.state.basis, self.state.multipliers
+        residual = finite(point.grad) + self.limits.combine(guess)
+        found = guess - basis.by_limit(dot(basis.directions, residual))
+        return jnp.where(self.state.is_restoring, 0, finite(found))
+
+    def touched(self, x: Array) -> Array:
+        """A binding row that noise keeps x from reaching is active all the same."""
+        return jnp.where(self.binding != 0, self.binding, super().touched(x))
+
+    def find_feasible(self, limits: Limits, x: Array, sizes: Array) -> tuple[Array, Array]:
+        found = project(limits, x, sizes)
+        return found.x, found.is_feasible
+
+    def contains(self, point: Evaluation) -> Array:
+        return self.limits.tolerates(self.limits.gaps(point.x))
+
+    def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
+        """Tangents hold at one point only."""
+        return super().keeps_active_set(old, new) & (new.nonlinear is None)
+
+    def on_tangent(self, point: Evaluation) -> Evaluation:
+        if point.nonlinear is None:
+            return point
+        rows, limits, site = rows_of(self.problem), self.limits, self.state.progress.best
+        side = limits.of_rows(self.binding)
+        weights = limits.of_rows(self.state.multipliers) / limits.units
+        weights = jnp.where((side != 0) & jnp.array(rows.nonlinear), weights, 0)
+        misses = point.nonlinear.values - jnp.where(side > 0, rows.upper, rows.lower)
+        turning = point.row_normals(rows) - site.row_normals(rows)
+        return replace(
+            point,
+            value=point.value + dot(weights, jnp.where(weights == 0, 0, misses)),
+            grad=point.grad + dot(weights, turning),
+            noise=point.noise + dot(jnp.abs(weights), limits.of_rows(limits.noise) * limits.units),
+        )
+
+    def brought_back(self, trial: Evaluation) -> tuple[Array, Array]:
+        x, site = trial.x, self.state.progress.best.x
+        tangent = self.state.tangent(self.problem, trial)
+        face = self.keeping_binding(tangent)
+        strays = trial.is_usable(self.problem) & ~face.tolerates(face.gaps(x))
+
+        def corrected(x: Array) -> Array:
+            sizes = jnp.maximum(self.sizes, jnp.abs(x))
+            found, is_feasible = self.find_feasible(face, x, face.balance(x, sizes))
+            is_near = largest((found - x) / sizes) <= largest((x - site) / sizes)
+            return jnp.where(is_feasible & is_near, found, site + _RETREAT * (x - site))
+
+        return self.problem.clip(when(strays, corrected, x)), strays
+
+    def exact_model(self) -> tuple[Array, Array, Array]:
+        state, best = self.state, self.state.progress.best
+        is_open = (self.working | (self.touched(best.x) != 0)) & (self.binding == 0)
+        is_whole = state.is_factored & ~jnp.any(state.basis.held) & ~jnp.any(is_open)
+        moves = (self.limits.of_bounds(self.binding) == 0)[:, None] & state.basis.free[None]
+        return state.hessian, jnp.where(moves, state.basis.directions.T, 0), is_whole

@@ -1,0 +1,88 @@
+"""The state of SQP."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.method import State
+from jaxbound._core.problem import Problem
+from jaxbound._core.records import record
+from jaxbound._linalg.products import largest, norm
+from jaxbound._methods.quadratic.basis import Basis
+from jaxbound._methods.sqp.filter import Filter
+from jaxbound._methods.sqp.tangent import RowScales, Tangent
+from jaxbound._methods.stopping import Stagnation, Start
+
+
+@record
+class Forecast:
+    """What the subproblem expects of the query.
+
+    Attributes:
+        decrease: That of the objective, or while restoring, of the violation.
+        is_feasible: Whether the step satisfies the linearised rows.
+        reach: The largest share of its radius by which a variable moves.
+        at_radius: The variables that the trust region stops.
+        is_corrected: Whether the step has had its second-order correction.
+    """
+
+    decrease: Array
+    is_feasible: Array
+    reach: Array
+    at_radius: Array
+    is_corrected: Array
+
+
+@record
+class SqpState(State):
+    """All that SQP carries from one evaluation to the next.
+
+    Attributes:
+        hessian: That of the subproblem.
+        is_guess: Whether its scale has yet to be learnt, if it is not exact.
+        is_factored: Whether `basis` belongs to it and to the rows' present normals.
+        working: The sides of the active limits, without those of the trust region.
+        multipliers: For the limits as `Tangent` scales them.
+        binding: As in `Polyhedron`.
+        violation: The sum of the rows' violations at the best point, in their units.
+        is_feasible: Whether that is within their tolerance.
+        radii: The half-widths of the trust region.
+        is_restoring: Whether the objective is set aside, to lower the violation.
+        probes: How many points have been tried around a stationary point of the violation.
+        noise: The error in the objective, as far as very short steps have shown it.
+        conflict: The limits that keep the violation from falling.
+    """
+
+    hessian: Array
+    is_guess: Array
+    basis: Basis
+    is_factored: Array
+    working: Array
+    multipliers: Array
+    binding: Array
+    row_scales: RowScales
+    violation: Array
+    is_feasible: Array
+    radii: Array
+    filter: Filter
+    forecast: Forecast
+    is_restoring: Array
+    probes: Array
+    start: Start
+    stagnation: Stagnation
+    noise: Array
+    conflict: Array
+
+    def sizes_at(self, problem: Problem, x: Array) -> Array:
+        """The variables' magnitudes, of which a distant start says nothing."""
+        sizes = self.start.sizes_at(x)
+        return jnp.minimum(sizes, jnp.maximum(largest(x), 1)) if problem.x_scale is None else sizes
+
+    def tangent(self, problem: Problem, point: Evaluation) -> Tangent:
+        return Tangent.at(problem, point, self.row_scales, self.sizes_at(problem, point.x))
+
+    def scales(self, problem: Problem) -> Array:
+        """Those of a `Prediction`. A variable that the rows all but determine counts as held."""
+        scales = norm(jnp.where(self.basis.free[:, None], self.basis.directions, 0).T)
+        freedom = scales / self.sizes_at(problem, self.progress.best.x)
+        return jnp.where(freedom > problem.eps**0.25 * jnp.max(freedom), scales, 0)
