@@ -50,16 +50,12 @@ class Polyhedron(FeasibleSet, ABC):
         limits = self.limits
         gaps, found = limits.gaps(point.x), self.multipliers(point)
         side = jnp.where(found > 0, 1, -1).astype(point.x.dtype)
-        side = jnp.where(gaps.is_equality, side, self.touched(point.x))
+        side = jnp.where(gaps.is_equality, side, gaps.touched_side)
         rows = limits.of_rows(jnp.where(side * found > 0, found, 0))
         box = self.problem.box_multipliers(point.x, point.grad + dot(rows, limits.matrix))
         return replace(
             box, active_rows=limits.of_rows(side).astype(jnp.int32), rows=rows / limits.units
         )
-
-    def touched(self, x: Array) -> Array:
-        """The side of each limit that x is on."""
-        return self.limits.gaps(x).touched_side
 
     def keeping_binding(self, limits: L) -> L:
         """With the binding limits as equalities."""

@@ -30,7 +30,7 @@ ROUNDING_RISE = 128
 # One that tests an exact Hessian aims for eps to minus this power of them.
 TEST_POWER = 7 / 6
 # A probe that strays from curved rows is brought back to them at most this often.
-MOST_RETURNS = 20
+MOST_RETURNS = 10
 # A rise within this factor of the aim, either way, is taken as it is.
 RISE_RANGE = 8
 # The objective is quadratic along a probe if the trapezium rule is right to this share of s·y.

@@ -120,7 +120,7 @@ class Verified(Method[Any]):
     def _receive_on_rows(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
     ) -> VerifiedState:
-        """The check sees only points on the nonlinear rows. One that stays off is unusable."""
+        """The check sees only points on the nonlinear rows. A probe that stays off met a limit."""
         assert state.returns is not None
         query, strays = when(
             ~state.check.at(Stage.RESTING),
@@ -128,7 +128,7 @@ class Verified(Method[Any]):
             (trial.x, jnp.bool_(False)),
         )
         returns = strays & (state.returns < MOST_RETURNS)
-        trial = replace(trial, value=jnp.where(strays, jnp.nan, trial.value))
+        trial = select(strays, state.progress.best, trial)
         state = replace(state, returns=jnp.where(returns, state.returns + 1, 0))
         state = when(~returns, lambda state: self._receive(problem, state, trial, failures), state)
         return state.with_progress(query=jnp.where(returns, query, state.progress.query))

@@ -30,6 +30,12 @@ class Solution:
     violation: Array
     is_feasible: Array
 
+    @staticmethod
+    def blank(basis: Basis) -> "Solution":
+        none, zero = jnp.zeros_like(basis.sides), jnp.zeros((), basis.sides.dtype)
+        step = jnp.zeros(basis.owners.size, zero.dtype)
+        return Solution(basis, step, none, none != 0, zero, zero, jnp.bool_(False))
+
 
 def factorise(programme: Programme, basis: Basis, guess: Array) -> Basis:
     """Complete a `basis` of held axes, with the limits active on the sides in `guess`.

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.problem import Problem
+from jaxbound._core.problem import Problem, Rows
 from jaxbound._core.records import first_of, select, when
-from jaxbound._linalg.products import dot, largest
+from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.limits import cancellation, finite
 from jaxbound._methods.sqp.filter import Filter, improves_on
 from jaxbound._methods.sqp.quasi_newton import damped_update, multiple_of_identity
 from jaxbound._methods.sqp.state import SqpState
-from jaxbound._methods.sqp.tangent import rows_of, total_violation
+from jaxbound._methods.sqp.tangent import rows_of, violations
 from jaxbound._methods.stopping import NOISE_MARGIN, measure_noise
 
 
@@ -33,7 +33,11 @@ _MARGIN = T("MG", 1e-3)
 # within the third.
 _GROWTH, _FAST_GROWTH, _CLOSE = 2, T("FG", 8), 0.01
 # After a failure, the radii shrink to between these shares of the step.
-_LEAST_SHARE, _GREATEST_SHARE = 0.1, 0.5
+_LEAST_SHARE, _NAN_SHARE, _GREATEST_SHARE = 0.1, 0.25, 0.5
+_RECORD_SHARE = T("RS",0.5)
+_FARTHEST_ROW = T("FR",1e4)
+_SLIGHT = 0.1
+_STALE = T("ST",10)
 
 
 class Verdict(NamedTuple):
@@ -47,74 +51,168 @@ class Verdict(NamedTuple):
     curvature: Array
 
 
-def take_in(problem: Problem, state: SqpState, trial: Evaluation) -> tuple[SqpState, Verdict]:
+class _Trial(NamedTuple):
+    """A trial point, measured against the forecast.
+
+    Attributes:
+        misses: Each row's violation.
+        curvature: What the tangents at the iterate missed of each row's value.
+        gain: The decrease that the step brought, in what the forecast's is of.
+        corrected: What that would be, to first order, back on the rows that the step followed.
+    """
+
+    point: Evaluation
+    misses: Array
+    is_feasible: Array
+    curvature: Array
+    gain: Array
+    corrected: Array
+
+    @property
+    def violation(self) -> Array:
+        return jnp.sum(self.misses)
+
+    @staticmethod
+    def of(problem: Problem, state: SqpState, point: Evaluation) -> "_Trial":
+        tangent = state.tangent(problem, point)
+        gaps = tangent.gaps(point.x)
+        misses = tangent.of_rows(violations(gaps))
+        curvature = _curvature(state, point) / tangent.units
+        is_followed = tangent.of_rows(state.working) != 0
+        correction = -tangent.of_rows(state.multipliers) * curvature
+        correction += jnp.where(state.is_restoring, misses, 0)
+        lowered = state.progress.best.value - point.value
+        gain = jnp.where(state.is_restoring, state.violation - jnp.sum(misses), lowered)
+        corrected = gain + jnp.sum(jnp.where(is_followed, correction, 0))
+        return _Trial(point, misses, gaps.are_met, curvature, gain, corrected)
+
+
+def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpState, Verdict]:
     """The state with the iterate, filter, trust region and Hessian for the next subproblem."""
-    best, is_usable = state.progress.best, trial.is_usable(problem)
-    is_first, forecast = ~state.progress.has_started, state.forecast
-    scales = state.row_scales.after(rows_of(problem), best, trial, state.sizes_at(problem, trial.x))
+    best, is_usable, forecast = state.progress.best, point.is_usable(problem), state.forecast
+    is_first, is_probe = ~state.progress.has_started, state.probes > 0
+    rows, sizes = rows_of(problem), state.sizes_at(problem, point.x)
+    stretch = jnp.where(is_first & is_usable, _distance_to_rows(rows, point, sizes), 1)
+    scales = state.row_scales.after(rows, best, point, stretch * sizes)
     state = replace(
         state,
+        radius=stretch * state.radius,
         row_scales=select(is_usable, scales, state.row_scales),
-        noise=measure_noise(problem, state.start, best, trial, state.noise),
+        noise=measure_noise(problem, state.start, best, point, state.noise),
     )
-    tangent = state.tangent(problem, trial)
-    gaps = tangent.gaps(trial.x)
-    violation = total_violation(gaps)
+    trial = _Trial.of(problem, state, point)
 
-    price = largest(jnp.where(tangent.is_bound, 0, state.multipliers))
+    # Where the objective is level, a violation still has a price.
+    gained = jnp.where(is_first, 0, jnp.abs(state.start.value - best.value))
+    prices = jnp.maximum(jnp.abs(state.multipliers[: trial.misses.size]), T("LP",1e-3) * gained)
     noise = value_noise(problem, state)
-    value = trial.value + _MARGIN * price * violation - noise
-    aims_at_objective = forecast.decrease > _SWITCHING * price * state.violation**2
-    gain = jnp.where(state.is_restoring, state.violation - violation, best.value - trial.value)
-    error = jnp.where(state.is_restoring, cancellation(gain) * state.violation, noise)
-    is_enough = gain + error >= _SUFFICIENT_DECREASE * forecast.decrease
-    is_unfiltered = state.filter.accepts(violation, value)
-    is_better = is_unfiltered & improves_on(state.violation, best.value, violation, value)
+    value = point.value + _MARGIN * dot(prices, trial.misses) - noise
+    is_unfiltered = state.filter.accepts(trial.violation, value)
+    is_better = is_unfiltered & improves_on(state.violation, best.value, trial.violation, value)
+    least = _SWITCHING * jnp.max(prices, initial=0) * state.violation**2
+    aims_at_objective = forecast.decrease > least
+    is_better &= ~aims_at_objective | (trial.gain + noise >= _SUFFICIENT_DECREASE * forecast.decrease)
     is_accepted = is_usable & first_of(
         (is_first, True),
-        (state.probes > 0, gain > problem.eps**0.5 * state.violation),
-        (state.is_restoring, is_enough),
-        otherwise=is_better & (is_enough | ~aims_at_objective),
+        (is_probe, trial.gain > problem.eps**0.5 * state.violation),
+        (state.is_restoring, _restores(state, trial)),
+        otherwise=is_better,
     )
 
-    curvature = _curvature(problem, state, trial) / tangent.units
-    corrected_gain = gain - dot(tangent.of_rows(state.multipliers), curvature)
     corrects = is_usable & ~is_accepted & ~state.is_restoring & ~forecast.is_corrected
-    corrects &= (violation > 0) & jnp.any(curvature != 0) & (T("SOC", 1) > 0)
-    corrects &= forecast.decrease - corrected_gain < jnp.abs(forecast.decrease) / 2
-    curvature = jnp.concatenate([jnp.where(corrects, curvature, 0), jnp.zeros_like(trial.x)])
-
-    shortfall = (forecast.decrease - gain) / jnp.abs(forecast.decrease)
-    is_right = jnp.abs(shortfall) < _CLOSE
-    is_right &= state.is_restoring | (violation <= _CLOSE * state.violation) | (violation == 0)
-    growth = jnp.where(forecast.at_radius, jnp.where(is_right, _FAST_GROWTH, _GROWTH), 1)
-    # Where the parabola along the step has its minimum, if it is the decrease that was lacking.
-    share = jnp.where(aims_at_objective | state.is_restoring, 0.5 / shortfall, 1)
-    share = jnp.clip(jnp.where(is_usable & (share > 0), share, 0.25), _LEAST_SHARE, _GREATEST_SHARE)
-    change = first_of(
-        (is_first | corrects | (state.probes > 0), 1),
-        (is_accepted, growth.astype(share.dtype)),
-        otherwise=share * forecast.reach,
-    )
-    state = replace(state, radii=state.radii * change)
+    corrects &= (trial.violation > 0) & jnp.any(trial.curvature != 0) & (T("SOC", 1) > 0)
+    corrects &= forecast.decrease - trial.corrected < jnp.abs(forecast.decrease) / 2
+    change = _change_of_radius(state, trial, Verdict(is_accepted, is_usable, trial.curvature), aims_at_objective)
+    state = replace(state, radius=state.radius * jnp.where(is_first | is_probe | corrects, 1, change))
 
     def moved(state: SqpState) -> SqpState:
-        is_feasible = tangent.tolerates(gaps)
-        has_restored = is_feasible | (forecast.is_feasible & is_unfiltered)
         is_noted = ~aims_at_objective & ~state.is_restoring & (state.violation > 0)
         noted = select(is_noted, state.filter.with_pair(state.violation, best.value), state.filter)
-        state = _with_hessian(problem, state, trial, is_first | (state.is_restoring & has_restored))
-        return replace(
-            state.with_progress(best=trial, iterations=state.progress.iterations + ~is_first),
-            violation=violation,
-            is_feasible=is_feasible,
-            filter=select(is_first, Filter.empty(violation), noted),
-            is_restoring=state.is_restoring & ~has_restored,
-            probes=jnp.int32(0),
-            start=state.start.evaluated(trial),
-        )
+        state = replace(state, filter=select(is_first, Filter.empty(trial.violation), noted))
+        has_restored = trial.is_feasible | is_unfiltered
+        return _moved(problem, state, trial, is_first | has_restored)
 
+    curvature = jnp.concatenate([jnp.where(corrects, trial.curvature, 0), jnp.zeros_like(point.x)])
     return when(is_accepted, moved, state), Verdict(is_accepted, is_usable, curvature)
+
+
+def _restores(state: SqpState, trial: _Trial) -> Array:
+    """Whether the violation falls, or would fall to a new record once the step is corrected.
+
+    Otherwise the curvature of the rows that are met would keep steps short while others are not.
+    """
+    forecast = state.forecast
+    rounding = cancellation(trial.gain) * state.violation
+    hoped = state.record - (state.violation - forecast.decrease)
+    is_record = jnp.abs(trial.corrected - forecast.decrease) < _RECORD_SHARE * hoped
+    is_record &= (T('REC',1)>0) & ~forecast.is_feasible & (trial.violation <= state.filter.ceiling)
+    return (trial.gain + rounding >= _SUFFICIENT_DECREASE * forecast.decrease) | is_record
+
+
+def _distance_to_rows(rows: Rows, point: Evaluation, sizes: Array) -> Array:
+    """In `sizes`, and at least 1. A first trust region that cannot reach them would be too timid."""
+    values = point.row_values(rows)
+    misses = jnp.maximum(rows.lower - values, values - rows.upper)
+    slopes = dot(jnp.abs(point.row_normals(rows)), sizes)
+    distances = jnp.where(misses < _FARTHEST_ROW * slopes, ratio(misses, slopes), 1)
+    return jnp.max(distances, initial=1)
+
+
+def _change_of_radius(
+    state: SqpState, trial: _Trial, verdict: Verdict, aims_at_objective: Array
+) -> Array:
+    forecast = state.forecast
+    shortfall = (forecast.decrease - trial.gain) / jnp.abs(forecast.decrease)
+    is_right = jnp.abs(shortfall) < _CLOSE
+    is_right &= state.is_restoring | (trial.violation <= _CLOSE * state.violation)
+    # Where the parabola along the step has its minimum, if it is the decrease that was lacking.
+    share = jnp.where(aims_at_objective | state.is_restoring, 0.5 / shortfall, 1)
+    share = jnp.where(verdict.is_usable & (share > 0), share, _NAN_SHARE)
+    return first_of(
+        (~verdict.is_accepted, jnp.clip(share, _LEAST_SHARE, _GREATEST_SHARE) * forecast.reach),
+        (forecast.at_radius & is_right, _FAST_GROWTH),
+        (forecast.at_radius & (trial.violation <= jnp.maximum(state.violation, _SLIGHT)), _GROWTH),
+        otherwise=jnp.ones_like(share),
+    )
+
+
+def _moved(problem: Problem, state: SqpState, trial: _Trial, begins: Array) -> SqpState:
+    """With `trial` as the iterate. The pursuit of the objective may begin there, or begin again."""
+    progress, point = state.progress, trial.point
+    state = _with_hessian(problem, state, point)
+    state = replace(
+        state.with_progress(best=point, iterations=progress.iterations + progress.has_started),
+        violation=trial.violation,
+        is_feasible=trial.is_feasible,
+        record=jnp.minimum(state.record, jnp.minimum(trial.violation, state.violation - trial.corrected)),
+        is_restoring=state.is_restoring & ~begins,
+        was_restoring=state.is_restoring,
+        probes=jnp.int32(0),
+        start=state.start.evaluated(point),
+    )
+    if point.nonlinear is None:
+        return state
+    return _in_present_units(problem, state, trial.misses)
+
+
+def _in_present_units(problem: Problem, state: SqpState, misses: Array) -> SqpState:
+    """Far from the start, its units would make the filter's ceiling too low for long steps.
+
+    They are not renewed where the objective has lured x away from the rows.
+    """
+    best, old = state.progress.best, state.row_scales.units
+    normals = best.row_normals(rows_of(problem))
+    units = jnp.maximum(dot(jnp.abs(normals), state.sizes_at(problem, best.x)), old)
+    violation = dot(misses, ratio(old, units))
+    is_due = jnp.any(units > _STALE * old) & (state.was_restoring | (violation <= _SLIGHT))
+    renewed = replace(
+        state,
+        row_scales=replace(state.row_scales, units=units),
+        violation=violation,
+        record=violation,
+        filter=Filter.empty(violation),
+    )
+    return select(is_due, renewed, state)
 
 
 def value_noise(problem: Problem, state: SqpState) -> Array:
@@ -124,7 +222,7 @@ def value_noise(problem: Problem, state: SqpState) -> Array:
     return NOISE_MARGIN * (best.noise + state.noise + problem.eps * dot(abs(free), abs(best.x)))
 
 
-def _curvature(problem: Problem, state: SqpState, trial: Evaluation) -> Array:
+def _curvature(state: SqpState, trial: Evaluation) -> Array:
     """What the tangents at the best point missed of the rows' values at `trial`."""
     best = state.progress.best
     if best.nonlinear is None or trial.nonlinear is None:
@@ -133,34 +231,32 @@ def _curvature(problem: Problem, state: SqpState, trial: Evaluation) -> Array:
     return finite(trial.nonlinear.values - best.nonlinear.values - along)
 
 
-def _with_hessian(problem: Problem, state: SqpState, trial: Evaluation, begins: Array) -> SqpState:
-    """At `trial`. If the pursuit of the objective `begins` there, the rows have no weights yet."""
-    best, restores = state.progress.best, state.is_restoring & ~begins
+def _with_hessian(problem: Problem, state: SqpState, trial: Evaluation) -> SqpState:
+    """That of the Lagrangian at `trial`. A step of restoration brings no multipliers for it."""
+    best, is_first = state.progress.best, ~state.progress.has_started
     if trial.hessian is not None:
-        hessian = jnp.where(restores, 0, trial.hessian)
+        hessian = trial.hessian
         if trial.nonlinear is not None:
             assert trial.nonlinear.hessian is not None
-            hessian += jnp.where(begins & state.is_restoring, 0, trial.nonlinear.hessian)
+            hessian += jnp.where(state.is_restoring, 0, trial.nonlinear.hessian)
         hessian = finite(hessian)
         is_same = jnp.all(hessian == state.hessian) & (trial.nonlinear is None)
         return replace(state, hessian=hessian, is_factored=state.is_factored & is_same)
 
     rows, sizes = rows_of(problem), state.sizes_at(problem, trial.x)
-    change = jnp.where(restores, 0, finite(trial.grad - best.grad))
+    change, step = finite(trial.grad - best.grad), trial.x - best.x
     if trial.nonlinear is not None:
-        units = jnp.where(state.row_scales.units > 0, state.row_scales.units, 1)
-        weights = state.multipliers[: units.size] / units
-        change += dot(weights, trial.row_normals(rows) - best.row_normals(rows))
-    step = trial.x - best.x
+        weights = ratio(state.multipliers[: len(rows.matrix)], state.row_scales.units)
+        change += dot(finite(weights), trial.row_normals(rows) - best.row_normals(rows))
     # The slope of a variable that stays on its bound has no say in any step.
     change = jnp.where(problem.is_on_bound(best.x) & (step == 0), 0, change)
     learnt, is_guess = damped_update(state.hessian, step, change, sizes, state.is_guess)
     slope = largest(finite(problem.projected_gradient(trial.x, trial.grad)) * sizes)
     guess = multiple_of_identity(jnp.where(slope > 0, slope, 1), sizes)
-    guesses = begins & (state.is_guess | state.is_restoring)
+    learns = ~is_first & ~state.is_restoring
     return replace(
         state,
-        hessian=first_of((guesses, guess), (begins, state.hessian), otherwise=learnt),
-        is_guess=jnp.where(begins, guesses, is_guess),
+        hessian=first_of((learns, learnt), (state.is_guess, guess), otherwise=state.hessian),
+        is_guess=jnp.where(learns, is_guess, state.is_guess),
         is_factored=jnp.bool_(False),
     )

@@ -42,16 +42,9 @@ class Face(Polyhedron):
         found = guess - basis.by_limit(dot(basis.directions, residual))
         return jnp.where(self.state.is_restoring, 0, finite(found))
 
-    def touched(self, x: Array) -> Array:
-        """A binding row that noise keeps x from reaching is active all the same."""
-        return jnp.where(self.binding != 0, self.binding, super().touched(x))
-
     def find_feasible(self, limits: Limits, x: Array, sizes: Array) -> tuple[Array, Array]:
         found = project(limits, x, sizes)
         return found.x, found.is_feasible
-
-    def contains(self, point: Evaluation) -> Array:
-        return self.limits.tolerates(self.limits.gaps(point.x))
 
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Tangents hold at one point only."""
@@ -77,7 +70,10 @@ class Face(Polyhedron):
         x, site = trial.x, self.state.progress.best.x
         tangent = self.state.tangent(self.problem, trial)
         face = self.keeping_binding(tangent)
-        strays = trial.is_usable(self.problem) & ~face.tolerates(face.gaps(x))
+        gaps = face.gaps(x)
+        # The Lagrangian is stationary, so a miss changes it by only its square.
+        allowed = gaps.rounding + self.problem.eps**0.5 * gaps.scale
+        strays = trial.is_usable(self.problem) & jnp.any(jnp.minimum(gaps.below, gaps.above) < -allowed)
 
         def corrected(x: Array) -> Array:
             sizes = jnp.maximum(self.sizes, jnp.abs(x))
@@ -89,7 +85,7 @@ class Face(Polyhedron):
 
     def exact_model(self) -> tuple[Array, Array, Array]:
         state, best = self.state, self.state.progress.best
-        is_open = (self.working | (self.touched(best.x) != 0)) & (self.binding == 0)
+        is_open = (self.working | (self.limits.gaps(best.x).touched_side != 0)) & (self.binding == 0)
         is_whole = state.is_factored & ~jnp.any(state.basis.held) & ~jnp.any(is_open)
         moves = (self.limits.of_bounds(self.binding) == 0)[:, None] & state.basis.free[None]
         return state.hessian, jnp.where(moves, state.basis.directions.T, 0), is_whole

@@ -31,8 +31,8 @@ from jaxbound._methods.sqp.subproblem import plan_step
 from jaxbound._methods.sqp.tangent import RowScales, rows_of
 from jaxbound._methods.stopping import Stagnation, Start
 
-# The first radii, beside the variables' sizes. For a quadratic objective it is this power of eps.
-_FIRST_RADIUS, _QUADRATIC_POWER = T("R", 2), -1 / 5
+# The first radius, beside the variables' sizes. For a quadratic objective it is this power of eps.
+_FIRST_RADIUS, _QUADRATIC_POWER = T("R",1), -1 / 5
 
 
 @distinct_record
@@ -92,10 +92,12 @@ class SQP(Method[SqpState]):
             row_scales=RowScales(jnp.zeros_like(rows.lower), jnp.zeros_like(rows.lower)),
             violation=zero,
             is_feasible=no,
-            radii=_first_radii(problem, start.sizes),
+            record=zero,
+            radius=zero + _first_radius(problem),
             filter=Filter.empty(zero),
-            forecast=Forecast(zero, no, zero, blank.x != blank.x, no),
+            forecast=Forecast(zero, no, zero, no, no),
             is_restoring=no,
+            was_restoring=no,
             probes=jnp.int32(0),
             start=start,
             stagnation=Stagnation.start(zero),
@@ -127,10 +129,7 @@ class SQP(Method[SqpState]):
             x = problem.clip(jnp.where(is_valid, found.x, x))
             state = replace(state, conflict=found.conflict & is_valid)
         state = replace(state, start=replace(state.start, sizes=sizes))
-        return replace(
-            state.with_progress(query=x, best=replace(state.progress.best, x=x), status=status),
-            radii=_first_radii(problem, state.sizes_at(problem, x)),
-        )
+        return state.with_progress(query=x, best=replace(state.progress.best, x=x), status=status)
 
     def advance(self, problem: Problem, state: SqpState, trial: Evaluation) -> SqpState:
         state, verdict = take_in(problem, state, trial)
@@ -156,7 +155,7 @@ class SQP(Method[SqpState]):
         blank = replace(best, value=jnp.full_like(best.value, jnp.inf))
         return replace(
             state.with_progress(query=best.x, best=blank, status=status_of()),
-            radii=_first_radii(problem, state.sizes_at(problem, best.x)),
+            radius=jnp.full_like(best.value, _first_radius(problem)),
             probes=jnp.int32(0),
             stagnation=Stagnation.start(best.value),
         )
@@ -194,8 +193,8 @@ class SQP(Method[SqpState]):
         }
 
 
-def _first_radii(problem: Problem, sizes: Array) -> Array:
-    return (problem.eps**_QUADRATIC_POWER if problem.is_quadratic else _FIRST_RADIUS) * sizes
+def _first_radius(problem: Problem) -> float:
+    return float(problem.eps**_QUADRATIC_POWER if problem.is_quadratic else _FIRST_RADIUS)
 
 
 def _warmed(state: SqpState, warm: Details) -> SqpState:

@@ -21,8 +21,8 @@ class Forecast:
     Attributes:
         decrease: That of the objective, or while restoring, of the violation.
         is_feasible: Whether the step satisfies the linearised rows.
-        reach: The largest share of its radius by which a variable moves.
-        at_radius: The variables that the trust region stops.
+        reach: The length of the step, beside the radius.
+        at_radius: Whether the trust region stops it.
         is_corrected: Whether the step has had its second-order correction.
     """
 
@@ -38,7 +38,7 @@ class SqpState(State):
     """All that SQP carries from one evaluation to the next.
 
     Attributes:
-        hessian: That of the subproblem.
+        hessian: That of the Lagrangian.
         is_guess: Whether its scale has yet to be learnt, if it is not exact.
         is_factored: Whether `basis` belongs to it and to the rows' present normals.
         working: The sides of the active limits, without those of the trust region.
@@ -46,8 +46,10 @@ class SqpState(State):
         binding: As in `Polyhedron`.
         violation: The sum of the rows' violations at the best point, in their units.
         is_feasible: Whether that is within their tolerance.
-        radii: The half-widths of the trust region.
+        record: While restoring, the least violation that has been reached, or all but reached.
+        radius: The half-width of the trust region, beside the variables' sizes.
         is_restoring: Whether the objective is set aside, to lower the violation.
+        was_restoring: Whether it was when the best point was evaluated.
         probes: How many points have been tried around a stationary point of the violation.
         noise: The error in the objective, as far as very short steps have shown it.
         conflict: The limits that keep the violation from falling.
@@ -63,10 +65,12 @@ class SqpState(State):
     row_scales: RowScales
     violation: Array
     is_feasible: Array
-    radii: Array
+    record: Array
+    radius: Array
     filter: Filter
     forecast: Forecast
     is_restoring: Array
+    was_restoring: Array
     probes: Array
     start: Start
     stagnation: Stagnation
@@ -79,7 +83,7 @@ class SqpState(State):
         return jnp.minimum(sizes, jnp.maximum(largest(x), 1)) if problem.x_scale is None else sizes
 
     def tangent(self, problem: Problem, point: Evaluation) -> Tangent:
-        return Tangent.at(problem, point, self.row_scales, self.sizes_at(problem, point.x))
+        return Tangent.at(problem, point, self.row_scales)
 
     def scales(self, problem: Problem) -> Array:
         """Those of a `Prediction`. A variable that the rows all but determine counts as held."""

@@ -38,57 +38,45 @@ class RowScales:
         scales = replace(self, units=jnp.where(self.units > 0, self.units, units))
         if best.nonlinear is None or trial.nonlinear is None:
             return scales
-        step, root_eps = trial.x - best.x, float(jnp.finfo(sizes.dtype).eps) ** 0.5
-        is_short = jnp.all(jnp.abs(step) <= 4 * root_eps * (jnp.abs(best.x) + root_eps * sizes))
-        first, last = (dot(point.nonlinear.jacobian, step) for point in (best, trial))  # type: ignore[union-attr]
-        change = trial.nonlinear.values - best.nonlinear.values
-        unexplained = jnp.abs(change - (first + last) / 2) - jnp.abs(last - first) / 2
-        return replace(scales, noise=jnp.where(is_short, jnp.fmax(self.noise, unexplained), 0))
+        step, old, new = trial.x - best.x, best.nonlinear, trial.nonlinear
+        unexplained = jnp.abs(new.values - old.values - dot(old.jacobian, step))
+        unexplained -= NOISE_MARGIN * dot(jnp.abs(new.jacobian - old.jacobian), jnp.abs(step))
+        # A jump is no noise. A row may hold constants, whose rounding does not vanish with x.
+        short = float(jnp.finfo(sizes.dtype).eps) ** 0.5 * jnp.abs(best.x) + cancellation(sizes) * sizes
+        noise = jnp.fmax(self.noise, jnp.minimum(unexplained, dot(jnp.abs(old.jacobian), short)))
+        return replace(scales, noise=jnp.where(jnp.all(jnp.abs(step) <= short), noise, 0))
 
 
 @record
 class Tangent(Limits):
-    """Attributes:
-    noise: The error in each limit's value, beyond the rounding of its terms.
-    tolerance: The most by which a solution may miss it, if no step can come nearer.
-    """
+    """`noise` is the error in each limit's value, beyond the rounding of its terms."""
 
     noise: Array
-    tolerance: Array
 
     @staticmethod
-    def at(problem: Problem, point: Evaluation, scales: RowScales, sizes: Array) -> "Tangent":
+    def at(problem: Problem, point: Evaluation, scales: RowScales) -> "Tangent":
         rows, x = rows_of(problem), point.x
         units = jnp.where(scales.units > 0, scales.units, 1)
         normals = point.row_normals(rows)
-        offset = noise = tolerance = jnp.zeros_like(units)
+        offset = noise = jnp.zeros_like(units)
         if point.nonlinear is not None:
-            values, is_nonlinear = point.nonlinear.values, jnp.array(rows.nonlinear)
-            offset = jnp.where(is_nonlinear, values - dot(normals, x), 0)
-            # A row may hold constants, whose rounding does not vanish with x.
-            reach = problem.eps**0.5 * jnp.abs(x) + cancellation(x) * sizes
-            tolerance = jnp.where(is_nonlinear, dot(jnp.abs(normals), reach), 0)
-            noise = row_error(x) * jnp.abs(values)
-            noise += jnp.minimum(NOISE_MARGIN * scales.noise, tolerance)
-            tolerance += cancellation(x) * jnp.abs(values)
-        none = jnp.zeros_like(x)
+            values = point.nonlinear.values
+            offset = jnp.where(jnp.array(rows.nonlinear), values - dot(normals, x), 0)
+            noise = row_error(x) * jnp.abs(values) + NOISE_MARGIN * scales.noise
         return Tangent(
             matrix=normals * (1 / units)[:, None],
             lower=jnp.concatenate([(rows.lower - offset) / units, problem.lower]),
             upper=jnp.concatenate([(rows.upper - offset) / units, problem.upper]),
             units=units,
-            noise=jnp.concatenate([noise / units, none]),
-            tolerance=jnp.concatenate([tolerance / units, none]),
+            noise=jnp.concatenate([noise / units, jnp.zeros_like(x)]),
         )
 
     def gaps(self, x: Array) -> Gaps:
         gaps = super().gaps(x)
-        return replace(gaps, rounding=gaps.rounding + self.noise, error=gaps.error + self.noise)
-
-    def tolerates(self, gaps: Gaps) -> Array:
-        return jnp.all(jnp.minimum(gaps.below, gaps.above) >= -(gaps.rounding + self.tolerance))
+        rounding = gaps.rounding + NOISE_MARGIN * self.noise
+        return replace(gaps, rounding=rounding, error=gaps.error + self.noise)
 
 
-def total_violation(gaps: Gaps) -> Array:
-    """Without what rounding explains, so that it is zero at a feasible point."""
-    return jnp.sum(jnp.maximum(-jnp.minimum(gaps.below, gaps.above) - gaps.error, 0))
+def violations(gaps: Gaps) -> Array:
+    """Without what rounding explains, so that all are zero at a feasible point."""
+    return jnp.maximum(-jnp.minimum(gaps.below, gaps.above) - gaps.error, 0)
