@@ -1,6 +1,7 @@
 """The two kinds of constraint, and their translation into rows over the flat variables."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -11,11 +12,17 @@ import numpy as np
 from jax import Array
 
 from jaxbound._api.arguments import convert_args
-from jaxbound._core.layout import Layout, is_vector
+from jaxbound._api.boxed_rows import BoxedRows, RowBox, RowConvention, row_outputs
+from jaxbound._api.opaque import Opaque
+from jaxbound._core.layout import Layout
 from jaxbound._core.options import as_real, is_traced, library_for
 from jaxbound._core.problem import Rows
 from jaxbound._evaluate.function import explaining_untraceable
 from jaxbound._evaluate.lagrangian import RowFunction
+from jaxbound._evaluate.outputs import FORWARD_DIFFERENCE
+
+# A point in the box at which to learn a black box's shape, or `None` while it is traced.
+FirstPoint = Callable[[], Any]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -58,7 +65,8 @@ class NonlinearConstraint:
 
     Attributes:
         fun: A function of the variables and of the solve's `args`, with a row for each number that
-            it returns, in the order of `jax.flatten_util.ravel_pytree`.
+            it returns, in the order of `jax.flatten_util.ravel_pytree`. In `minimize` and
+            `least_squares` it may be a `black_box`.
         lower: A scalar, or one limit for each row. `None` and infinity mean no limit.
         upper: Likewise.
     """
@@ -76,32 +84,33 @@ class NonlinearConstraint:
 
 
 class _Block(NamedTuple):
-    """One of the user's constraints. A nonlinear one has a `function` of the flat variables."""
+    """One of the user's constraints. A nonlinear one has a `function` of the flat x, or a `box`."""
 
     rows: Rows
     function: RowFunction | None = None
+    box: RowBox | None = None
 
 
 def flatten_constraints(
-    constraints: Any, layout: Layout, args: Any = ()
+    constraints: Any, layout: Layout, args: Any = (), first_point: FirstPoint | None = None
 ) -> tuple[Rows | None, RowFunction | None]:
     """The rows stacked in order, if there are any, and their c(x), if any is nonlinear.
 
-    What is concrete is checked now.
+    What is concrete is checked now. Black boxes need a `first_point`.
     """
     if constraints is None:
         return None, None
     named = [("constraints", constraints)]
     if isinstance(constraints, list | tuple):
         named = [(f"constraints[{i}]", one) for i, one in enumerate(constraints)]
-    blocks = [_block(name, one, layout, args) for name, one in named]
+    blocks = [_block(name, one, layout, args, first_point) for name, one in named]
     blocks = [block for block in blocks if len(block.rows.matrix)]
     if not blocks:
         return None, None
     rows = jax.tree.map(_stack, *(block.rows for block in blocks))
-    nonlinear = tuple(
-        one.function is not None for one in blocks for _ in range(len(one.rows.lower))
-    )
+    counts = [len(block.rows.matrix) for block in blocks]
+    kinds = [block.function is not None or block.box is not None for block in blocks]
+    nonlinear = tuple(np.repeat(kinds, counts).tolist())
     if not any(nonlinear):
         return rows, None
 
@@ -114,7 +123,20 @@ def flatten_constraints(
         ]
         return _stack(*parts)
 
-    return replace(rows, nonlinear=nonlinear), values
+    rows = replace(rows, nonlinear=nonlinear)
+    boxed = [
+        (block.box, slice(end - count, end))
+        for block, count, end in zip(blocks, counts, np.cumsum(counts).tolist(), strict=True)
+        if block.box is not None
+    ]
+    return rows, BoxedRows(values, *zip(*boxed, strict=True)) if boxed else values
+
+
+def is_nonlinear(constraint: Any) -> bool:
+    """Whether it is a `NonlinearConstraint`, ours or SciPy's."""
+    return isinstance(constraint, NonlinearConstraint) or all(
+        hasattr(constraint, field) for field in ("fun", "lb", "ub")
+    )
 
 
 def _flatten(body: Any, lower: Any, upper: Any) -> tuple[tuple[Any, Any, Any], Any]:
@@ -141,7 +163,10 @@ def _stack(*parts: Any) -> Any:
     return parts[0] if len(parts) == 1 else library_for(parts).concatenate(parts)
 
 
-def _block(name: str, constraint: Any, layout: Layout, args: Any) -> _Block:
+def _block(
+    name: str, constraint: Any, layout: Layout, args: Any, first_point: FirstPoint | None
+) -> _Block:
+    args, jac = args if isinstance(args, tuple) else (args,), getattr(constraint, "jac", None)
     if all(hasattr(constraint, field) for field in ("A", "lb", "ub")):  # SciPy's.
         constraint = LinearConstraint(constraint.A, constraint.lb, constraint.ub)
     elif all(hasattr(constraint, field) for field in ("fun", "lb", "ub")):  # These take no `args`.
@@ -149,6 +174,8 @@ def _block(name: str, constraint: Any, layout: Layout, args: Any) -> _Block:
     if isinstance(constraint, LinearConstraint):
         return _Block(_linear_rows(name, constraint, layout))
     if isinstance(constraint, NonlinearConstraint):
+        if isinstance(constraint.fun, Opaque):
+            return _boxed_block(name, constraint, jac, layout, args, first_point)
         return _nonlinear_block(name, constraint, layout, args)
     raise TypeError(
         f"{name} must be a LinearConstraint or a NonlinearConstraint, but is "
@@ -161,13 +188,46 @@ def _nonlinear_block(
 ) -> _Block:
     if not callable(constraint.fun):
         raise TypeError(f"{name}.fun must be a function, but is {type(constraint.fun).__name__}")
-    args = convert_args(args if isinstance(args, tuple) else (args,))
+    args = convert_args(args)
     outputs = partial(_outputs, f"{name}.fun", lambda x: constraint.fun(x, *args), layout)
     with explaining_untraceable(f"{name}.fun"):
         output = jax.eval_shape(outputs, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     matrix = np.zeros((output.size, layout.size), layout.dtype)
     rows = Rows(matrix, *_limits(name, constraint, output, matrix))
     return _Block(rows, lambda x: outputs(x).ravel())
+
+
+def _boxed_block(
+    name: str,
+    constraint: NonlinearConstraint,
+    jac: Any,
+    layout: Layout,
+    args: tuple[Any, ...],
+    first_point: FirstPoint | None,
+) -> _Block:
+    if first_point is None:
+        raise TypeError(
+            f"{name}.fun is a black box, which only minimize and least_squares take as a "
+            "constraint; call one of those, or write it with jax.numpy"
+        )
+
+    def shape_of_limits() -> tuple[int, ...]:
+        limits = constraint.lower, constraint.upper
+        shapes = [(len(one),) if isinstance(one, list | tuple) else np.shape(one) for one in limits]
+        return max(shapes, key=lambda shape: (math.prod(shape), len(shape)))
+
+    def plainly(x: Any) -> Any:
+        return convention.output(constraint.fun(layout.unflatten(x.copy()), *args)).ravel()
+
+    derivative = jac if callable(jac) else FORWARD_DIFFERENCE
+    convention = RowConvention(f"{name}.fun", layout, derivative, has_aux=False, is_scalar=False)
+    binding = constraint.fun.bind(
+        convention, lambda function, *given: function(*given), args, first_point, shape_of_limits
+    )
+    output = jax.ShapeDtypeStruct(binding.shape, layout.dtype)
+    matrix = np.zeros((output.size, layout.size), layout.dtype)
+    rows = Rows(matrix, *_limits(name, constraint, output, matrix))
+    return _Block(rows, box=RowBox(binding, derivative, plainly))
 
 
 def _linear_rows(name: str, constraint: LinearConstraint, layout: Layout) -> Rows:
@@ -198,12 +258,7 @@ def _matrix(name: str, given: Any, layout: Layout) -> Any:
 
 
 def _outputs(name: str, function: Any, layout: Layout, x: Array) -> Array:
-    """One array keeps its shape, so that its limits may have that too."""
-    leaves = jax.tree.leaves(function(layout.unflatten(x)), is_leaf=is_vector)
-    if not leaves:
-        raise ValueError(f"{name} returned no values")
-    arrays = [jnp.asarray(as_real(f"the output of {name}", v, layout.dtype)) for v in leaves]
-    return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
+    return jnp.asarray(row_outputs(name, function(layout.unflatten(x)), layout.dtype))
 
 
 def _expand(name: str, function: Any, layout: Layout) -> tuple[Any, Any]:

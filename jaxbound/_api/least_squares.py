@@ -17,6 +17,7 @@ from jaxbound._core.options import is_traced, positive
 from jaxbound._core.result import Result
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.losses import LOSSES, from_rho
+from jaxbound._evaluate.outputs import is_difference
 from jaxbound._evaluate.residuals import ResidualObjective, forms_jacobian
 
 _LARGEST_JACOBIAN = 2**28
@@ -65,7 +66,7 @@ def least_squares(
     """
     check = partial(
         Setup.check,
-        Variables.check("x0", x0, lower, upper, x_scale, constraints, args),
+        Variables.check("x0", x0, lower, upper, x_scale, constraints, args, takes_boxes=True),
         is_black_box=isinstance(residual, Opaque),
         has_residuals=True,
         derivative=jac,
@@ -89,7 +90,7 @@ def least_squares(
     is_free_to_choose = method is None and warm_start is None and setup.task.problem.rows is None
     if is_free_to_choose and not has_room_for_jacobian(setup, function):
         setup = replace(check(method="l-bfgs-b"), box=setup.box)
-    needs, is_differenced = setup.task.method.needs, setup.task.problem.is_differenced
+    needs, is_differenced = setup.task.method.needs, is_difference(setup.derivative)
     if forms_jacobian(function, needs, is_differenced):
         require_room_for_jacobian(setup, function)
     return setup.solve(ResidualObjective(function, terms, scale), valid_data=scale > 0)

@@ -68,7 +68,7 @@ def minimize(
         The `Result`. A solve that fails does not raise: check `success`.
     """
     setup = Setup.check(
-        Variables.check("x0", x0, lower, upper, x_scale, constraints, args),
+        Variables.check("x0", x0, lower, upper, x_scale, constraints, args, takes_boxes=True),
         is_black_box=isinstance(fun, Opaque),
         has_residuals=False,
         derivative=grad,

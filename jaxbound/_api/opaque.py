@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Protocol
 
 from jaxbound._core.result import Result
@@ -19,6 +20,10 @@ class Binding(Protocol):
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the output."""
+
+    @property
+    def journal_path(self) -> Path | None:
+        """The file that records its evaluations."""
 
     def presenting(self, present: Callable[[Any], Result]) -> HostFunction:
         """What the engines call. `present` makes a result of an interrupted solve."""

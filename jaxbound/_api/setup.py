@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbound._api.arguments import convert_args
+from jaxbound._api.boxed_rows import BoxedRows, boxes_of
 from jaxbound._api.methods import Structure, choose_method
 from jaxbound._api.opaque import Binding, Opaque
 from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
@@ -21,11 +22,12 @@ from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
-from jaxbound._engines.host import Host
+from jaxbound._engines.host import Host, Source
 from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.function import Function
+from jaxbound._evaluate.host_rows import WithHostRows
 from jaxbound._evaluate.lagrangian import ConstrainedObjective, RowFunction
 from jaxbound._evaluate.outputs import (
     CENTRAL_DIFFERENCE,
@@ -74,6 +76,7 @@ class Setup:
     ) -> "Setup":
         option_name = "jac" if has_residuals else "grad"
         check_derivative_option(option_name, derivative, ("jvp", "vjp"))
+        of_rows = [one.derivative for one in boxes_of(variables.nonlinear)]
         layout, box = variables.layout, (variables.lower, variables.upper)
         dtype = layout.dtype
         problem = Problem(
@@ -83,7 +86,7 @@ class Setup:
             ),
             x_scale=variables.x_scale,
             f_scale=positive("f_scale", f_scale, dtype),
-            gradient_is_supplied=is_supplied(derivative),
+            gradient_is_supplied=any(map(is_supplied, [derivative, *of_rows])),
             rows=variables.rows,
             has_bounds=is_traced(box) or bool(np.isfinite(box).any()),
         )
@@ -94,8 +97,8 @@ class Setup:
         structure = Structure(problem, has_residuals, is_black_box and derivative is None)
         method = choose_method(method, structure).prepare_for(layout)
         derivative = _source_of_derivatives(option_name, derivative, method, is_black_box)
-        problem = replace(problem, is_differenced=is_difference(derivative))
-        sides = is_difference(derivative) + (derivative == CENTRAL_DIFFERENCE)
+        problem = replace(problem, is_differenced=any(map(is_difference, [derivative, *of_rows])))
+        sides = problem.is_differenced + (derivative == CENTRAL_DIFFERENCE)
         cost = 1 + sides * layout.size
         if max_evals is None:
             default = cost * method.default_max_evals(layout.size)
@@ -153,8 +156,8 @@ class Setup:
 
     def by_hand(self, objective: Objective, shape: tuple[int, ...]) -> HostLoop:
         """The solve of a black box with outputs of `shape`, for the caller to answer."""
-        host = Host(None, 0, reply_shapes(self.task, self.derivative, shape))
-        return HostLoop(*self.assemble(objective, host=host))
+        caller = Source(None, 0, reply_shapes(self.task, self.derivative, shape))
+        return HostLoop(*self.assemble(objective, caller=caller))
 
     def _first_point(self) -> Any:
         """Where the first evaluation will be, or `None` if that is not known yet."""
@@ -171,20 +174,19 @@ class Setup:
         objective: Objective,
         present: Callable[[Outcome], Any] | None = None,
         with_information: bool = False,
-        host: Host | None = None,
+        caller: Source | None = None,
     ) -> tuple[Machine, Task]:
         """What the primitive takes. `present` makes the results that the host is shown."""
         shown = present or self.present
-        operands: list[Any] = []
-        if self.box is not None:
-            operands = self.box.operands
-            replies = reply_shapes(self.task, self.derivative, self.box.shape)
-            host = Host(self.box.presenting(shown), len(operands), replies)
+        host, operands = self._host(shown, caller)
         needs = self.task.method.needs
         if with_information and needs is Needs.GRADIENT:
             needs = Needs.GAUSS_NEWTON
         if self.nonlinear is not None:
             objective = ConstrainedObjective.of(objective, self.nonlinear, self.task.x0)
+        if isinstance(self.nonlinear, BoxedRows):
+            places = self.nonlinear.places
+            objective = WithHostRows(objective, places, is_difference(self.derivative))
         task, program, autodiff = trace_objective(objective, needs, self.task, host, operands)
         callback = self.callback
         observer = None if callback is None else lambda outcome: _is_true(callback(shown(outcome)))
@@ -193,6 +195,29 @@ class Setup:
             program, self.history, with_information, starts_central, observer, host, autodiff
         )
         return machine, task
+
+    def _host(
+        self, shown: Callable[[Outcome], Any], caller: Source | None
+    ) -> tuple[Host | None, list[Any]]:
+        """The black boxes, and their operands. The `caller` answers in the objective's place."""
+
+        def source(box: Binding, derivative: Any) -> Source:
+            replies = reply_shapes(self.task, derivative, box.shape)
+            return Source(box.presenting(shown), len(box.operands), replies)
+
+        rows = boxes_of(self.nonlinear)
+        boxes = [box for box in (self.box, *(one.binding for one in rows)) if box is not None]
+        if not boxes and caller is None:
+            return None, []
+        journals = [box.journal_path for box in boxes if box.journal_path is not None]
+        for path in journals:
+            if journals.count(path) > 1:
+                raise ValueError(
+                    f"two functions of this solve share the journal {path}; give each its own"
+                )
+        objective = caller if self.box is None else source(self.box, self.derivative)
+        host = Host(objective, tuple(source(one.binding, one.derivative) for one in rows))
+        return host, [operand for box in boxes for operand in box.operands]
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -19,11 +19,9 @@ from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, vary
 from jaxbound._engines.host import Host
 from jaxbound._engines.machine import Task
 from jaxbound._evaluate.lagrangian import has_constant_hessian, with_hessians
-from jaxbound._evaluate.outputs import is_supplied
+from jaxbound._evaluate.outputs import is_difference, is_supplied
 
 Objective = Callable[[Request, Needs], Evaluation]
-
-_BLACK_BOX = "its objective is a black box; use jax.lax.stop_gradient on what it depends on"
 
 
 def trace_objective(
@@ -36,7 +34,9 @@ def trace_objective(
 
     def traced(task: Task, last: list[Any]) -> tuple[Task, Program]:
         stencil = Stencil.stand_in(task.x0) if task.problem.is_differenced else None
-        request = Request(task.x0, stencil, None if host is None else host.replies)
+        request = Request(task.x0, stencil)
+        if host is not None:
+            request = host.answered(request, [source.replies for source in host.sources])
         program, constants = trace(lambda _, request: objective(request, needs), last, request)
         refuse_unsupported(program)
         return replace(task, constants=[*constants, *last]), program
@@ -47,7 +47,8 @@ def trace_objective(
         axes = varying_axes(task) | axes_of_type(traced(task, operands)[1].output.value)
         task = replace(task, x0=vary(jnp.asarray(task.x0), axes))
     if host is not None:
-        return *traced(task, operands), _BLACK_BOX
+        reason = f"{host.description}; use jax.lax.stop_gradient on what it depends on"
+        return *traced(task, operands), reason
     if needs is not Needs.VALUE and not task.problem.is_differenced:
         task, program = traced(task, [])
         if task.method.wants_hessian and not task.problem.gradient_is_supplied:
@@ -86,7 +87,7 @@ def reply_shapes(task: Task, derivative: Any, shape: tuple[int, ...]) -> Replies
     shapes: Any = (
         jax.ShapeDtypeStruct((count,), dtype),
         jax.ShapeDtypeStruct((size, count), dtype) if is_supplied(derivative) else None,
-        jax.ShapeDtypeStruct((2, size, count), dtype) if task.problem.is_differenced else None,
+        jax.ShapeDtypeStruct((2, size, count), dtype) if is_difference(derivative) else None,
         jax.ShapeDtypeStruct((), np.int32),
     )
     return Replies(*shapes)

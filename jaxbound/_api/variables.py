@@ -39,10 +39,17 @@ class Variables(NamedTuple):
         x_scale: Any,
         constraints: Any,
         args: Any = (),
+        *,
+        takes_boxes: bool = False,
     ) -> "Variables":
+        """Unless the caller `takes_boxes`, a constraint that is a black box is refused."""
         layout, x0 = flatten_start(name, start)
         box = flatten_box(layout, name, x0, lower, upper)
-        rows = flatten_constraints(constraints, layout, args)
+
+        def first_point() -> Any:
+            return None if is_traced((x0, box)) else np.clip(x0, *box)
+
+        rows = flatten_constraints(constraints, layout, args, first_point if takes_boxes else None)
         return Variables(layout, x0, *box, flatten_scale(layout, x_scale), *rows)
 
 

@@ -27,9 +27,10 @@ from jaxbound._evaluate.scalar import ScalarObjective
 class AskTell:
     """A solve that asks for one point at a time, and is told the value there.
 
-    The options are those of `minimize`, and the default method is `"bobyqa"`. A method that needs
-    gradients takes differences, unless it is told one with the first value and all later ones.
-    `"lm"` is told the residuals, and perhaps their Jacobian.
+    The options are those of `minimize`, and the default method is `"bobyqa"`, or with constraints
+    `"tolmin"` or `"sqp"`. A method that needs gradients takes differences, unless it is told one
+    with the first value and all later ones. `"lm"` is told the residuals, and perhaps their
+    Jacobian. A nonlinear constraint must be a JAX function.
 
     With a `journal`, what was told in an earlier run is replayed at once. The file stays locked
     until the solve is done or closed; it can be used in a `with` statement.
@@ -52,15 +53,17 @@ class AskTell:
         warm_start: Result | None = None,
         journal: str | os.PathLike[str] | None = None,
     ) -> None:
+        # The solve is set up again at the first `tell`, when the caller's arrays may have changed.
+        variables = Variables.check("x0", *deepcopy((x0, lower, upper, x_scale, constraints)))
         if method is None:
             default = "bobyqa" if constraints is None else "tolmin"
+            default = default if variables.nonlinear is None else "sqp"
             method = warm_start.method if isinstance(warm_start, Result) else default
         method = as_method(method)
         self._needs = method.needs
-        # The solve is set up again at the first `tell`, when the caller's arrays may have changed.
         self._check = partial(
             Setup.check,
-            Variables.check("x0", *deepcopy((x0, lower, upper, x_scale, constraints))),
+            variables,
             is_black_box=True,
             has_residuals=method.needs is Needs.GAUSS_NEWTON,
             method=method,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -60,7 +61,7 @@ def black_box(
     journal: str | os.PathLike[str] | None = None,
     shape: int | Sequence[int] | None = None,
 ) -> BlackBox:
-    """Wrap a Python function of NumPy arrays as an objective, a residual or a model.
+    """Wrap a Python function of NumPy arrays as an objective, residual, model or constraint.
 
     It is called exactly `nfev` times, and never outside the box. Methods that need derivatives
     take differences, unless `grad` or `jac` supplies them; such a function runs on the host too.
@@ -69,8 +70,9 @@ def black_box(
         fun: The function. It receives the solver's `args` as they were given.
         journal: A file that records every evaluation. Run the program again, and those that it
             holds are not repeated. A changed function needs a new journal.
-        shape: The shape of a residual's output. Needed only under `jit` or `vmap`, where it
-            cannot be learnt from the first call.
+        shape: The shape of a residual's or a constraint's output. Needed only under `jit` or
+            `vmap`, where it cannot be learnt from the first call. A constraint's is by default that
+            of its limits.
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function, but is {type(fun).__name__}")
@@ -86,6 +88,7 @@ class BoundBox:
 
     Attributes:
         operands: The leaves of `args` that are traced, and reach the host at run time.
+        is_guessed: Whether the `shape` was neither given nor seen.
         early: The answer that showed the output's shape, until the solve asks for it.
     """
 
@@ -97,6 +100,7 @@ class BoundBox:
     operands: list[Any]
     journal: Journal | None
     shape: tuple[int, ...] = ()
+    is_guessed: bool = False
     early: dict[bytes, Answer] = field(default_factory=dict)
     present: Callable[[Any], Result] | None = None
 
@@ -134,7 +138,11 @@ class BoundBox:
                 f"under jit or vmap, the shape of what {self.convention.name} returns must be "
                 "given: black_box(fun, shape=...)"
             )
-        return replace(self, shape=likely())
+        return replace(self, shape=likely(), is_guessed=True)
+
+    @property
+    def journal_path(self) -> Path | None:
+        return None if self.journal is None else self.journal.path
 
     def presenting(self, present: Callable[[Any], Result]) -> "BoundBox":
         return replace(self, present=present)
@@ -152,7 +160,8 @@ class BoundBox:
     def interrupted(self, outcome: Any, error: BaseException) -> None:
         assert self.present is not None
         self.box.interrupted_result = self.present(outcome)
-        error.add_note("The best result so far is the black box's `interrupted_result`.")
+        if _NOTE not in getattr(error, "__notes__", ()):
+            error.add_note(_NOTE)
 
     @contextmanager
     def _evaluating(self, operands: Sequence[Any]) -> Iterator[Callable[..., Answer]]:
@@ -177,9 +186,10 @@ class BoundBox:
             answer = np.array(output), None if columns is None else np.array(columns)
         if shape is not None and answer[0].shape != shape:
             source = f"the journal {journal.path} holds" if journal and known else "it returned"
+            hint = "; under jit or vmap, give it: black_box(fun, shape=...)" * self.is_guessed
             raise ValueError(
                 f"the output of {convention.name} must have shape {shape}, but {source} shape "
-                f"{answer[0].shape}"
+                f"{answer[0].shape}{hint}"
             )
         if journal and not known:
             journal.record(point, answer)
@@ -187,6 +197,7 @@ class BoundBox:
 
 
 _TRACED = object()
+_NOTE = "The best result so far is the black box's `interrupted_result`."
 
 
 def _is_plain(value: Any) -> bool:

@@ -27,9 +27,12 @@ class Request(NamedTuple):
 
     Attributes:
         multipliers: The weights of the nonlinear rows' Hessians, if the objective computes those.
+        replies: Those of the objective, if it is a black box.
+        row_replies: Those of each constraint that is one.
     """
 
     x: Array
     stencil: Stencil | None = None
     replies: Replies | None = None
     multipliers: Array | None = None
+    row_replies: tuple[Replies, ...] = ()

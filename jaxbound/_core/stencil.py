@@ -6,8 +6,10 @@ differences show whether a step is swamped by rounding or by curvature, and then
 Gill, Murray, Saunders and Wright 1983).
 """
 
+from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -36,10 +38,27 @@ class Spacing:
 
 
 @record
+class Wishes:
+    """The factors on each step that a function's curvature bears, and that its rounding needs."""
+
+    by_curvature: Array
+    by_slope: Array
+
+    def joined(self, other: "Wishes | None") -> "Wishes":
+        if other is None:
+            return self
+        by_curvature = jnp.minimum(self.by_curvature, other.by_curvature)
+        return Wishes(by_curvature, jnp.maximum(self.by_slope, other.by_slope))
+
+
+@record
 class Stencil:
     """Sample (k, i) is the point with variable i moved to `coordinates[k, i]`, inside the box.
 
     Forward differences use k = 0 alone. The stretch stays between `least` and `most`.
+
+    Attributes:
+        of_rows: The wishes of the constraints that have been differenced on it.
     """
 
     coordinates: Array
@@ -47,6 +66,7 @@ class Stencil:
     stretch: Array
     least: Array
     most: Array
+    of_rows: Wishes | None = None
 
     @staticmethod
     def around(
@@ -84,6 +104,31 @@ class Stencil:
         self, x: Array, centre: Array, samples: Array, cost: Array
     ) -> tuple[Array, Spacing]:
         """The transposed Jacobian, from the flat outputs at `x` and at the samples."""
+        columns, curvature = self._parabolas(x, centre, samples)
+        wishes = self._wishes(x, centre, columns, curvature)
+        return columns, self._judge(x, wishes.joined(self.of_rows), cost)
+
+    def differentiate_rows(
+        self, x: Array, centre: Array, samples: Array
+    ) -> tuple[Array, "Stencil"]:
+        """The same for constraints, each in units of its own. The stencil keeps their wishes."""
+        columns, curvature = self._parabolas(x, centre, samples)
+        each = jax.vmap(self._wishes, (None, 0, 1, 1), 1)(
+            x, centre[:, None], columns[..., None], curvature[..., None]
+        )
+        # Most rows leave out most variables, which is no reason for longer steps.
+        by_slope = jnp.where(jnp.abs(columns) > 0, each.by_slope, 0)
+        wishes = Wishes(jnp.min(each.by_curvature, axis=1), jnp.max(by_slope, axis=1))
+        return columns, replace(self, of_rows=wishes.joined(self.of_rows))
+
+    def spacing_of_rows(self, x: Array) -> Spacing:
+        """For an evaluation in which nothing but constraints is differenced."""
+        assert self.of_rows is not None
+        by_slope = jnp.where(self.of_rows.by_slope == 0, jnp.inf, self.of_rows.by_slope)
+        return self._judge(x, replace(self.of_rows, by_slope=by_slope), jnp.int32(1))
+
+    def _parabolas(self, x: Array, centre: Array, samples: Array) -> tuple[Array, Array]:
+        """The slopes, and the second differences."""
         steps = (self.coordinates - x[None])[:, :, None]
         slopes = (samples - centre[None, None]) / jnp.where(steps == 0, 1, steps)
         (near, far), (near_slope, far_slope) = steps, slopes
@@ -99,26 +144,28 @@ class Stencil:
         )
         failed = jnp.isfinite(centre)[None] & ~jnp.all(jnp.isfinite(samples), axis=0)
         curvature = jnp.where(has_near & has_far, 2 * bend * near, jnp.where(failed, jnp.inf, 0))
-        return columns, self._judge(x, centre, columns, near, curvature, cost)
+        return columns, curvature
 
-    def _judge(
-        self, x: Array, centre: Array, columns: Array, step: Array, curvature: Array, cost: Array
-    ) -> Spacing:
+    def _wishes(self, x: Array, centre: Array, columns: Array, curvature: Array) -> Wishes:
         """Aim for a second difference of eps^⅔ of the output, or a first one of eps^⅓."""
         eps = float(jnp.finfo(x.dtype).eps)
         slope, second = _largest_finite(columns), jnp.max(jnp.abs(curvature), axis=1)
         # An output that is small may be a difference of terms of the size of slope times x.
         level = jnp.maximum(_largest_finite(centre), jnp.max(slope * jnp.abs(x)))
-        first = slope * jnp.abs(step[:, 0])
+        first = slope * jnp.abs(self.coordinates[0] - x)
         by_curvature = jnp.sqrt(eps ** (2 / 3) / jnp.fmax(second / level, eps))
-        by_slope = eps ** (1 / 3) / jnp.fmax(first / level, eps)
-        change = jnp.clip(by_curvature, eps ** (1 / 3), jnp.maximum(by_slope, 1))
+        return Wishes(by_curvature, eps ** (1 / 3) / jnp.fmax(first / level, eps))
+
+    def _judge(self, x: Array, wishes: Wishes, cost: Array) -> Spacing:
+        eps = float(jnp.finfo(x.dtype).eps)
+        change = jnp.clip(wishes.by_curvature, eps ** (1 / 3), jnp.maximum(wishes.by_slope, 1))
         change = jnp.maximum(jnp.minimum(change * self.stretch, self.most), self.least)
         change /= self.stretch
         error = jnp.maximum(change, 1 / change)
         stretch = self.stretch * jnp.where(self.is_central & (error > eps ** (-1 / 12)), change, 1)
         is_sound = self.is_central & jnp.all(error <= eps ** (-1 / 7))
-        return Spacing(jnp.where(self.is_central, step[:, 0], 0), stretch, is_sound, cost)
+        steps = jnp.where(self.is_central, self.coordinates[0] - x, 0)
+        return Spacing(steps, stretch, is_sound, cost)
 
 
 def _largest_finite(array: Array) -> Array:

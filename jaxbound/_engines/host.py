@@ -1,8 +1,9 @@
 """Evaluating a function that lives on the host, from Python or from a compiled loop."""
 
-from collections.abc import Callable, Generator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -31,12 +32,12 @@ class HostFunction(Protocol):
 
 
 @dataclass(frozen=True)
-class Host:
+class Source:
     """A black box as the engines see it.
 
     Attributes:
         function: `None` if the caller answers, as in ask and tell.
-        operands: How many of a task's last constants are its arguments.
+        operands: How many of a task's constants are its arguments.
         replies: The shapes of what it returns.
     """
 
@@ -44,20 +45,59 @@ class Host:
     operands: int
     replies: Replies
 
+    def share_of(self, request: Request) -> Request:
+        """With derivatives of its own, it needs no samples."""
+        return Request(request.x, None if self.replies.samples is None else request.stencil)
+
+
+@dataclass(frozen=True)
+class Host:
+    """The black boxes of a solve. Their operands, in order, are a task's last constants."""
+
+    objective: Source | None
+    rows: tuple[Source, ...] = ()
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.rows if self.objective is None else (self.objective, *self.rows)
+
+    @property
+    def description(self) -> str:
+        return f"{'a constraint' if self.objective is None else 'its objective'} is a black box"
+
     def own(self, constants: list[Any]) -> list[Any]:
-        return constants[len(constants) - self.operands :]
+        return constants[len(constants) - sum(source.operands for source in self.sources) :]
 
-    def call_back(self, request: Request, is_live: Array, constants: list[Any]) -> Replies:
-        """The replies, inside a compiled program. An idle lane calls nothing."""
+    def answered(self, request: Request, replies: Sequence[Replies]) -> Request:
+        """The request with the replies of each source."""
+        if self.objective is None:
+            return request._replace(row_replies=tuple(replies))
+        return request._replace(replies=replies[0], row_replies=tuple(replies[1:]))
 
-        def answer(request: Request, is_live: Array, operands: list[Any]) -> Replies:
-            assert self.function is not None
+    @contextmanager
+    def session(self, operands: Sequence[Any]) -> Iterator[Callable[[Request], list[Replies]]]:
+        with ExitStack() as stack:
+            values, functions = iter(operands), []
+            for source in self.sources:
+                assert source.function is not None
+                own = list(islice(values, source.operands))
+                functions.append(stack.enter_context(source.function.session(own)))
+            yield lambda request: converse_in_turn(
+                [gather(source.share_of(request)) for source in self.sources], functions
+            )
+
+    def call_back(self, request: Request, is_live: Array, constants: list[Any]) -> Request:
+        """The answered request, inside a compiled program. An idle lane calls nothing."""
+        shapes = [source.replies for source in self.sources]
+
+        def answer(request: Request, is_live: Array, operands: list[Any]) -> list[Replies]:
             if not np.asarray(is_live):
-                return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self.replies)
-            with self.function.session(operands) as function:
-                return converse(gather(request), function)
+                return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+            with self.session(operands) as reply:
+                return reply(request)
 
-        return on_host(answer, self.replies, request, is_live, self.own(constants))
+        replies = on_host(answer, shapes, request, is_live, self.own(constants))
+        return self.answered(request, replies)
 
 
 def gather(request: Request) -> Dialogue[Replies]:
@@ -80,13 +120,24 @@ def gather(request: Request) -> Dialogue[Replies]:
 
 
 def converse(dialogue: Dialogue[T], function: Callable[[Point], Answer]) -> T:
-    answer: Any = None
-    while True:
-        try:
-            point = dialogue.send(answer)
-        except StopIteration as end:
-            return end.value
-        answer = function(point)
+    return converse_in_turn([dialogue], [function])[0]
+
+
+def converse_in_turn(
+    dialogues: Sequence[Dialogue[T]], functions: Sequence[Callable[[Point], Answer]]
+) -> list[T]:
+    """A point each at a time, so that functions of one simulation need keep only its last run."""
+    answers: dict[int, Any] = dict.fromkeys(range(len(dialogues)))
+    results: dict[int, T] = {}
+    while answers:
+        for index in list(answers):
+            try:
+                point = dialogues[index].send(answers.pop(index))
+            except StopIteration as end:
+                results[index] = end.value
+            else:
+                answers[index] = functions[index](point)
+    return [results[index] for index in range(len(dialogues))]
 
 
 def on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:

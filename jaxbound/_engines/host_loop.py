@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.fingerprint import Keyed
-from jaxbound._core.request import Replies, Request
+from jaxbound._core.request import Request
 from jaxbound._core.status import Status
-from jaxbound._engines.host import Dialogue, converse, gather
+from jaxbound._engines.host import Dialogue, gather
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
 from jaxbound._engines.mapping import on_one
 from jaxbound._engines.settings import Settings
@@ -74,34 +74,38 @@ class HostLoop:
         return self._stages.finish(self._task, self._run)
 
     def dialogue(self) -> Dialogue[None]:
-        """The whole solve. It yields only if the objective is a black box."""
-        host, observer = self._machine.host, self._machine.observer
-        while np.asarray(self._run.progress.status) == Status.RUNNING:
-            before, replies = self._run.progress, None
-            if host is not None:
-                replies = yield from gather(self._request)
-            self._advance(replies)
-            if observer is None:
-                continue
-            iterated = int(self._run.progress.iterations) > int(before.iterations)
-            if iterated and observer(self.outcome()):
-                self._run = self._run.stopped_if(jnp.bool_(True))
+        """The whole solve, for a caller who answers for the objective."""
+        while self._is_running:
+            replies = yield from gather(self._request)
+            self._advance(self._request._replace(replies=replies))
 
     def run(self) -> Outcome:
         host = self._machine.host
         if host is None:
-            next(self.dialogue(), None)
+            while self._is_running:
+                self._advance(self._request)
             return self.outcome()
-        assert host.function is not None
-        with host.function.session(host.own(self._task.constants)) as function:
+        with host.session(host.own(self._task.constants)) as reply:
             try:
-                converse(self.dialogue(), function)
+                while self._is_running:
+                    self._advance(host.answered(self._request, reply(self._request)))
             except BaseException as error:
                 stopped = replace(self.outcome(), status=jnp.int32(Status.STOPPED))
-                host.function.interrupted(stopped, error)
+                for source in host.sources:
+                    assert source.function is not None
+                    source.function.interrupted(stopped, error)
                 raise
         return self.outcome()
 
-    def _advance(self, replies: Replies | None) -> None:
-        request = self._request._replace(replies=replies)
-        self._run, self._request = self._stages.step(self._task, self._run, request)
+    @property
+    def _is_running(self) -> bool:
+        return bool(np.asarray(self._run.progress.status) == Status.RUNNING)
+
+    def _advance(self, answered: Request) -> None:
+        before, observer = self._run.progress, self._machine.observer
+        self._run, self._request = self._stages.step(self._task, self._run, answered)
+        if observer is None:
+            return
+        iterated = int(self._run.progress.iterations) > int(before.iterations)
+        if iterated and observer(self.outcome()):
+            self._run = self._run.stopped_if(jnp.bool_(True))

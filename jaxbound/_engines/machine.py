@@ -114,7 +114,7 @@ class Machine:
         with_information: Whether to invert JᵀJ, or else the Hessian, at the end.
         starts_central: Whether finite differences, if any, are central from the start.
         observer: Runs on the host after each iteration, and returns whether to stop.
-        host: The black box that answers requests, if the objective is one.
+        host: The black boxes that answer requests, if there are any.
         autodiff: If `objective` has no true derivatives, or second ones too, a program with just
             the first, or the reason why there is none.
     """
@@ -142,7 +142,7 @@ class Machine:
     def obstacle(self) -> str | None:
         """Why it cannot be one kernel, whatever its objective computes."""
         if self.host is not None:
-            return "its objective is a black box"
+            return self.host.description
         return None if self.observer is None else "it has a callback"
 
     @property
@@ -205,8 +205,7 @@ class Machine:
     def evaluate(self, task: Task, run: Run) -> Evaluation:
         request = self.request(task, run)
         if self.host is not None:
-            replies = self.host.call_back(request, run.running, task.constants)
-            request = request._replace(replies=replies)
+            request = self.host.call_back(request, run.running, task.constants)
         return _carried(self.objective.untyped(task.constants, request))
 
     def consume(self, task: Task, run: Run, trial: Evaluation) -> Run:

@@ -1,0 +1,60 @@
+"""Nonlinear constraints whose functions are black boxes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxbound._api.opaque import Binding
+from jaxbound._core.layout import is_vector, join
+from jaxbound._core.options import as_real
+from jaxbound._engines.host import Point
+from jaxbound._evaluate.lagrangian import RowFunction
+from jaxbound._evaluate.outputs import Convention
+
+
+class RowConvention(Convention):
+    """How a constraint's function returns its rows."""
+
+    def output(self, returned: Any) -> Any:
+        return row_outputs(self.name, returned, self.layout.dtype)
+
+
+class RowBox(NamedTuple):
+    """One such constraint in one solve.
+
+    Attributes:
+        derivative: The function that supplies its Jacobian, or else a kind of differences.
+        plainly: Its flat values, for use outside the solve.
+    """
+
+    binding: Binding
+    derivative: Any
+    plainly: Callable[[Point], Any]
+
+
+@dataclass(frozen=True)
+class BoxedRows:
+    """A `RowFunction` that is zero in the `places` of the rows that the `boxes` give."""
+
+    traced: RowFunction
+    boxes: tuple[RowBox, ...]
+    places: tuple[slice, ...]
+
+    def __call__(self, x: Array) -> Array:
+        return self.traced(x)
+
+
+def boxes_of(function: RowFunction | None) -> tuple[RowBox, ...]:
+    return function.boxes if isinstance(function, BoxedRows) else ()
+
+
+def row_outputs(name: str, returned: Any, dtype: Any) -> Any:
+    """One array keeps its shape, so that its limits may have that too."""
+    leaves = jax.tree.leaves(returned, is_leaf=is_vector)
+    if not leaves:
+        raise ValueError(f"{name} returned no values")
+    arrays = [as_real(f"the output of {name}", leaf, dtype) for leaf in leaves]
+    return arrays[0] if len(arrays) == 1 else join(arrays)
