@@ -1,5 +1,6 @@
 """Nonlinear constraints whose functions are black boxes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,6 +21,15 @@ class RowConvention(Convention):
 
     def output(self, returned: Any) -> Any:
         return row_outputs(self.name, returned, self.layout.dtype)
+
+    def columns(self, supplied: Any, shape: tuple[int, ...]) -> Any:
+        """Also from nested lists, or for a single row from a gradient."""
+        size, rows = self.layout.size, math.prod(shape)
+        if isinstance(supplied, list) and len(self.layout.shapes) == 1:
+            supplied = as_real("the supplied Jacobian", supplied, self.layout.dtype)
+        if rows == 1 and getattr(supplied, "shape", None) == (size,):
+            supplied = supplied[None]
+        return super().columns(supplied, shape)
 
 
 class RowBox(NamedTuple):

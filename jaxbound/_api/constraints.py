@@ -192,9 +192,7 @@ def _nonlinear_block(
     outputs = partial(_outputs, f"{name}.fun", lambda x: constraint.fun(x, *args), layout)
     with explaining_untraceable(f"{name}.fun"):
         output = jax.eval_shape(outputs, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
-    matrix = np.zeros((output.size, layout.size), layout.dtype)
-    rows = Rows(matrix, *_limits(name, constraint, output, matrix))
-    return _Block(rows, lambda x: outputs(x).ravel())
+    return _Block(_zero_rows(name, constraint, output, layout), lambda x: outputs(x).ravel())
 
 
 def _boxed_block(
@@ -225,9 +223,13 @@ def _boxed_block(
         convention, lambda function, *given: function(*given), args, first_point, shape_of_limits
     )
     output = jax.ShapeDtypeStruct(binding.shape, layout.dtype)
-    matrix = np.zeros((output.size, layout.size), layout.dtype)
-    rows = Rows(matrix, *_limits(name, constraint, output, matrix))
+    rows = _zero_rows(name, constraint, output, layout)
     return _Block(rows, box=RowBox(binding, derivative, plainly))
+
+
+def _zero_rows(name: str, constraint: NonlinearConstraint, output: Any, layout: Layout) -> Rows:
+    matrix: Any = np.zeros((output.size, layout.size), layout.dtype)
+    return Rows(matrix, *_limits(name, constraint, output, matrix))
 
 
 def _linear_rows(name: str, constraint: LinearConstraint, layout: Layout) -> Rows:

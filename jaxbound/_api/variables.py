@@ -40,7 +40,7 @@ class Variables(NamedTuple):
         constraints: Any,
         args: Any = (),
         *,
-        takes_boxes: bool = False,
+        takes_boxes: bool | None = None,
     ) -> "Variables":
         """Unless the caller `takes_boxes`, a constraint that is a black box is refused."""
         layout, x0 = flatten_start(name, start)

@@ -50,6 +50,11 @@ class Wishes:
         by_curvature = jnp.minimum(self.by_curvature, other.by_curvature)
         return Wishes(by_curvature, jnp.maximum(self.by_slope, other.by_slope))
 
+    def yielding_to(self, other: "Wishes", stretch: Array) -> "Wishes":
+        """Half way, if rounding swamps the other function's usual step in every variable."""
+        need = jnp.min(stretch * jnp.minimum(other.by_curvature, other.by_slope))
+        return replace(self, by_curvature=self.by_curvature * jnp.sqrt(jnp.maximum(need, 1)))
+
 
 @record
 class Stencil:
@@ -106,7 +111,9 @@ class Stencil:
         """The transposed Jacobian, from the flat outputs at `x` and at the samples."""
         columns, curvature = self._parabolas(x, centre, samples)
         wishes = self._wishes(x, centre, columns, curvature)
-        return columns, self._judge(x, wishes.joined(self.of_rows), cost)
+        if self.of_rows is not None:
+            wishes = wishes.joined(self.of_rows.yielding_to(wishes, self.stretch))
+        return columns, self._judge(x, wishes, cost)
 
     def differentiate_rows(
         self, x: Array, centre: Array, samples: Array
