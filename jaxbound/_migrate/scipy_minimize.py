@@ -19,7 +19,8 @@ from jaxbound._evaluate.outputs import FORWARD_DIFFERENCE
 from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._migrate.foreign import as_scalar, as_vector, call_plainly, scalar_objective
 from jaxbound._migrate.recent import Recent
-from jaxbound._migrate.scipy_limits import pairs_to_box, to_blocks
+from jaxbound._migrate.scipy_constraints import Block, to_blocks, warn_of_unhonoured
+from jaxbound._migrate.scipy_limits import pairs_to_box
 from jaxbound._migrate.scipy_options import DIFFERENCES, observer, tightest, warn_of_unused, whole
 from jaxbound._migrate.scipy_report import TAKE_HESSIAN, describe, describe_progress
 
@@ -49,11 +50,11 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: dict[str, Any] | None = None,
 ) -> OptimizeResult:
-    """`scipy.optimize.minimize`, for bounds and linear constraints.
+    """`scipy.optimize.minimize`, with bounds and constraints of any kind.
 
     `method` is one of SciPy's names, which picks our nearest method, one of our own, or a
     function that is handed the problem as SciPy would hand it. Without `jac`, gradients come from
-    autodiff if JAX can trace `fun`.
+    autodiff if JAX can trace `fun`, and so do those of each constraint.
     """
     x0, options = as_vector("x0", x0), dict(options or {})
     args = args if isinstance(args, tuple) else (args,)
@@ -64,9 +65,9 @@ def minimize(
         return method(fun, x0, args=args, jac=jac, **passed, callback=callback, **options)
     lower, upper = pairs_to_box(bounds, x0.size)
     start = np.clip(x0, lower, upper)
-    blocks = to_blocks(constraints, start)
+    blocks = to_blocks(constraints, start, lower, upper)
     name = method.lower() if isinstance(method, str) else None
-    ours = _choose(method, options, bool(blocks), bool(np.isfinite([lower, upper]).any()))
+    ours = _choose(method, options, blocks, bool(np.isfinite([lower, upper]).any()))
     if callable(hess) or hessp is not None:
         message = "jaxbound does not use Hessian information (hess, hessp)."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
@@ -82,22 +83,23 @@ def minimize(
         return watch is not None and watch(result)
 
     is_verbose = max(options.pop(key, None) or 0 for key in ("disp", "verbose", "iprint")) > 0
-    limits = _limits(options, tol, x0.size, objective)
+    limits = _limits(options, tol)
     warn_of_unused(options)
-    result = native_minimize(
-        **objective,
-        x0=x0,
-        lower=lower,
-        upper=upper,
-        constraints=[block.rows for block in blocks],
-        method=ours,
-        callback=observe if watch or points else None,
-        **limits,
-    )
+    solve = partial(_solve, objective, x0, (lower, upper), observe if watch or points else None)
+    while True:
+        result = solve(blocks, ours, **limits)
+        checked = [block.checked_at(np.array(result.x)) for block in blocks]
+        if all(new is old for new, old in zip(checked, blocks, strict=True)):
+            break
+        # A function that was linear at every sample is not so here, and the answer is void.
+        blocks, ours = checked, _choose(method, options, checked, has_bounds=True)
+    warn_of_unhonoured(blocks)
     if blocks:
         call_plainly(objective, result.x)
-    report = describe(result, name, blocks, has_bounds=bounds is not None)
-    if isinstance(objective.get("grad"), str):
+    report = describe(result, name, blocks, (lower, upper), has_bounds=bounds is not None)
+    if not isinstance(objective.get("grad"), str) and any(one.is_differenced for one in blocks):
+        report.nfev = report.njev  # SciPy counts the objective's calls alone.
+    if isinstance(objective.get("grad"), str) and isinstance(report.jac, np.ndarray):
         report.jac[lower == upper] = np.nan  # No difference fits between equal bounds.
     if points is not None:
         report.allvecs = points
@@ -113,6 +115,32 @@ def solver(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: Any) ->
     return minimize(fun, x0, args, **arguments, options=keywords)
 
 
+def _solve(
+    objective: dict[str, Any],
+    x0: Floats,
+    box: tuple[Floats, Floats],
+    callback: Any,
+    blocks: list[Block],
+    method: Any,
+    max_evals: float | None,
+    **limits: Any,
+) -> Result:
+    is_differenced = isinstance(objective.get("grad"), str) or any(b.is_differenced for b in blocks)
+    if max_evals is not None and is_differenced:
+        max_evals = max(max_evals, 1 + 2 * x0.size)  # SciPy, too, finishes its first gradient.
+    return native_minimize(
+        **objective,
+        x0=x0,
+        lower=box[0],
+        upper=box[1],
+        constraints=[block.native for block in blocks],
+        method=method,
+        callback=callback,
+        max_evals=max_evals,
+        **limits,
+    )
+
+
 def _apart(both: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
     """The value and the gradient as two functions, which share one call."""
     joined = Recent(lambda x: np.append(*both(x, *args)))
@@ -122,7 +150,7 @@ def _apart(both: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
     )
 
 
-def _choose(method: Any, options: dict[str, Any], has_rows: bool, has_bounds: bool) -> Any:
+def _choose(method: Any, options: dict[str, Any], blocks: list[Block], has_bounds: bool) -> Any:
     """Where SciPy's method would ignore the bounds or the rows, ours honours them."""
     if method is None or isinstance(method, Method):
         return method
@@ -131,7 +159,9 @@ def _choose(method: Any, options: dict[str, Any], has_rows: bool, has_bounds: bo
     if method.lower() not in _COUNTERPARTS:
         raise ValueError(f"Unknown solver {method}; choose from {', '.join(_COUNTERPARTS)}")
     name = _COUNTERPARTS[method.lower()]
-    if has_rows or name is None or (has_bounds and not METHODS[name].takes_bounds):
+    if name is not None and METHODS[name].takes_nonlinear_rows:
+        return as_method(name)
+    if blocks or name is None or (has_bounds and not METHODS[name].takes_bounds):
         return None
     if name == "l-bfgs-b" and "maxcor" in options:
         return LBFGSB(options.pop("maxcor"))
@@ -164,9 +194,7 @@ def _objective(
     return objective
 
 
-def _limits(
-    options: dict[str, Any], tol: float | None, size: int, objective: dict[str, Any]
-) -> dict[str, Any]:
+def _limits(options: dict[str, Any], tol: float | None) -> dict[str, Any]:
     """Take the tolerances and budgets out of `options`."""
     on_steps = [tol, *(options.pop(key, None) for key in _STEP_TOLERANCES)]
     on_values = [options.pop(key, None) for key in _VALUE_TOLERANCES]
@@ -174,6 +202,4 @@ def _limits(
     budgets.append(options.pop("maxfev", None))
     max_iter = None if max_iter is None else whole(max_iter)
     max_evals = min((max(whole(one), 1) for one in budgets if one is not None), default=None)
-    if max_evals is not None and isinstance(objective.get("grad"), str):
-        max_evals = max(max_evals, 1 + 2 * size)  # SciPy, too, finishes its first gradient.
     return {"tol": tightest(on_steps, on_values), "max_iter": max_iter, "max_evals": max_evals}

@@ -8,7 +8,7 @@ from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from jaxbound._black_box.untraced import Floats
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
-from jaxbound._migrate.scipy_limits import Block
+from jaxbound._migrate.scipy_constraints import Block
 
 TAKE_HESSIAN = "newton-cg", "dogleg", "trust-ncg", "trust-krylov", "trust-exact", "trust-constr"
 _NUMBERED = (
@@ -54,10 +54,17 @@ def describe_progress(result: Result, name: str | None) -> OptimizeResult:
     if name == "trust-constr":
         report.update(grad=report.jac.copy(), niter=report.nit)
         report.optimality = float(result.optimality)
+        report.constr_violation = _violation(result)
     return report
 
 
-def describe(result: Result, name: str | None, blocks: list[Block], has_bounds: bool) -> Any:
+def describe(
+    result: Result,
+    name: str | None,
+    blocks: list[Block],
+    box: tuple[Floats, Floats],
+    has_bounds: bool,
+) -> Any:
     status, report = Status(int(result.status)), describe_progress(result, name)
     codes = _CODES.get(name or ("slsqp" if blocks else "l-bfgs-b" if has_bounds else "bfgs"), _ANY)
     code = dict(zip(_NUMBERED, codes, strict=False)).get(status, codes[-1])
@@ -74,27 +81,51 @@ def describe(result: Result, name: str | None, blocks: list[Block], has_bounds: 
         report.hess_inv = _limited_memory_inverse(
             *(np.asarray(result.details[name]) for name in ("pairs", "pair_ranks", "scale"))
         )
-    found = bool(np.isfinite(report.x).all())
-    for block in blocks if found else ():
-        block.require_linear_at(report.x)
-
-    counts = [np.atleast_2d(block.rows.A).shape[0] for block in blocks]
-    multipliers = np.array(result.constraint_multipliers)
-    report.maxcv = 0.0 if found else np.inf
+    report.maxcv = _violation(result)
     if name in TAKE_HESSIAN:
         report.nhev = 0
+    ends = np.cumsum([block.count for block in blocks], dtype=int)
+    multipliers = np.split(np.array(result.constraint_multipliers), ends)[:-1]
     if name == "trust-constr":
-        report.constr = [np.atleast_1d(block.rows.A @ report.x + block.offset) for block in blocks]
-        report.constr += [report.x.copy()] * has_bounds
-        report.v = np.split(multipliers, np.cumsum(counts))[:-1]
-        report.v += [np.array(result.bound_multipliers)] * has_bounds
-        report.constr_violation = report.maxcv
-        report.lagrangian_grad = report.grad + np.asarray(result.bound_multipliers)
-        for block, part in zip(blocks, report.v, strict=False):
-            report.lagrangian_grad += part @ np.atleast_2d(block.rows.A)
+        report.v = multipliers + [np.array(result.bound_multipliers)] * has_bounds
+        report.update(_rows_of_trust_constr(result, blocks, multipliers, box, has_bounds))
     elif blocks or name == "slsqp":
-        report.multipliers = _in_slsqp_order(multipliers, blocks, counts)
+        report.multipliers = _in_slsqp_order(multipliers, blocks)
     return report
+
+
+def _violation(result: Result) -> float:
+    """Every method but SQP keeps to the constraints."""
+    return float(result.details.get("violation", 0)) if np.isfinite(result.x).all() else np.inf
+
+
+def _rows_of_trust_constr(
+    result: Result,
+    blocks: list[Block],
+    multipliers: list[Floats],
+    box: tuple[Floats, Floats],
+    has_bounds: bool,
+) -> dict[str, Any]:
+    """Each list has an entry for each constraint, and then one for the bounds."""
+    x, slope = np.array(result.x), np.array(result.grad) + np.asarray(result.bound_multipliers)
+    jacobians = [block.jacobian(x, *box) for block in blocks]
+    for part, jacobian in zip(multipliers, jacobians, strict=True):
+        slope += part[part != 0] @ jacobian[part != 0]  # An inactive row may have no slope.
+    gradients = [int(result.ngev) * (block.affine is None) for block in blocks]
+    calls = [
+        int(result.nfev) if block.is_differenced else count
+        for block, count in zip(blocks, gradients, strict=True)
+    ]
+    fields = {
+        "constr": [block.values(x) for block in blocks] + [x.copy()] * has_bounds,
+        "constr_nfev": calls + [0] * has_bounds,
+        "constr_njev": gradients + [0] * has_bounds,
+        "constr_nhev": [0] * (len(blocks) + has_bounds),
+        "lagrangian_grad": slope,
+    }
+    if any(block.affine is None for block in blocks):
+        fields["jac"] = jacobians + [np.eye(x.size)] * has_bounds
+    return fields
 
 
 def _limited_memory_inverse(pairs: Floats, pair_ranks: Any, scale: Floats) -> Any:
@@ -103,13 +134,11 @@ def _limited_memory_inverse(pairs: Floats, pair_ranks: Any, scale: Floats) -> An
     return LbfgsInvHessProduct(steps * scale, changes / scale)
 
 
-def _in_slsqp_order(multipliers: Floats, blocks: list[Block], counts: list[int]) -> Floats:
+def _in_slsqp_order(multipliers: list[Floats], blocks: list[Block]) -> Floats:
     """The equalities first; then for each constraint its lower limits and its upper ones."""
     equalities, inequalities = [np.zeros(0)], []
-    for block, part in zip(blocks, np.split(multipliers, np.cumsum(counts)), strict=False):
-        lower, upper = (
-            np.broadcast_to(v, part.shape) for v in (block.rows.lower, block.rows.upper)
-        )
+    for block, part in zip(blocks, multipliers, strict=True):
+        lower, upper = (np.broadcast_to(limit, part.shape) for limit in block.limits)
         equalities.append(-part[lower == upper])
         inequalities.append(np.maximum(-part, 0)[(lower < upper) & np.isfinite(lower)])
         inequalities.append(np.maximum(part, 0)[(lower < upper) & np.isfinite(upper)])

@@ -92,15 +92,6 @@ def test_linear_constraints_in_every_form(constraints):
     np.testing.assert_allclose(found.multipliers, expected.multipliers, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "fun", [lambda x: 1 - x @ x, lambda x: 3 - abs(x[0]), lambda x: math.log(x[0]), np.prod]
-)
-def test_a_nonlinear_constraint_is_refused_by_name(fun):
-    rows = [LinearConstraint([1, 1], ub=5), {"type": "ineq", "fun": fun}]
-    with pytest.raises(ValueError, match=r"constraints\[1\] is a nonlinear"):
-        ours.minimize(bowl, (2, 0), constraints=rows)
-
-
 def test_callbacks_and_limits():
     call, seen = {"jac": rosen_der, "method": "BFGS"}, []
     found = ours.minimize(rosen, START, callback=seen.append, **call, options={"return_all": True})
