@@ -76,6 +76,16 @@ def test_path_shows_the_limits_and_stays_in_the_box(solved):
     np.testing.assert_allclose(ax.collections[1].get_paths()[0].vertices.sum(axis=1), 1)
 
 
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jb.black_box])
+def test_path_draws_the_edge_of_a_nonlinear_constraint(solved, wrap):
+    disc = jb.NonlinearConstraint(wrap(lambda x, radius: x @ x / radius**2), upper=1)
+    options = {"x0": ROSENBROCK_START, "constraints": disc, "ax": Figure().subplots()}
+    ax = plot.path(lambda x, _: rosenbrock(x), solved, 0.9, **options, **ROSENBROCK_BOX)
+    edge, shade = (drawn.get_paths()[0].vertices for drawn in ax.collections[1:])
+    np.testing.assert_allclose(np.hypot(*edge.T), 0.9, atol=1e-3)
+    assert np.hypot(*shade.T).min() > 0.899
+
+
 def test_fit_shows_its_residuals(image):
     curves, fits = image
     one = fits[0, 0]

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbound._api.boxed_rows import RowConvention
+from jaxbound._api.constraints import NonlinearConstraint, is_nonlinear
 from jaxbound._api.setup import require_callable
 from jaxbound._api.variables import flatten_box, flatten_start
 from jaxbound._black_box.untraced import Floats, can_differentiate, in_float64, on_host
@@ -28,7 +30,7 @@ class GradientCheck(Tabular):
 
     Attributes:
         suspect: The flat indices of the components that are wrong.
-        supplied: The gradient that was checked, flat.
+        supplied: The gradient that was checked, flat; of a constraint, row after row.
         reference: What it was compared with.
         source: That of the reference: `"autodiff"` or `"central-difference"`.
     """
@@ -54,7 +56,8 @@ class GradientCheck(Tabular):
         for i in shown:
             supplied, reference = float(self.supplied[i]), float(self.reference[i])
             verdict = _diagnose(supplied, reference) if i in wrong else "ok"
-            name = "x" + self._layout.entry(i)
+            row, column = divmod(i, self._layout.size)
+            name = f"row {row}, " * (size > self._layout.size) + "x" + self._layout.entry(column)
             rows.append([str(i), name, f"{supplied:.9g}", f"{reference:.9g}", verdict])
         caption = f"{len(wrong)} of {size} components disagree with {self.source}"
         if self.ok:
@@ -72,7 +75,7 @@ class GradientCheck(Tabular):
 
 
 def check_gradient(
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | NonlinearConstraint,
     grad: Callable[..., Any] | bool,
     x: Any,
     args: Any = (),
@@ -86,8 +89,9 @@ def check_gradient(
     Choose an `x` whose entries are nonzero and distinct, so that no wrong term happens to vanish.
 
     Args:
-        fun: The objective `fun(x, *args)`, in JAX or NumPy.
-        grad: Its gradient `grad(x, *args)`, or `True` if `fun` returns both.
+        fun: The objective `fun(x, *args)`, in JAX or NumPy; or a `NonlinearConstraint`.
+        grad: Its gradient `grad(x, *args)`, or `True` if `fun` returns both. For a constraint,
+            its Jacobian.
         x: Where to compare them; any pytree. The work is done in float64.
         args: Further arguments of both.
         lower: Bounds that no evaluation may cross, as for `minimize`.
@@ -95,16 +99,26 @@ def check_gradient(
         rtol: The relative difference allowed in each component, beyond the reference's own error.
             By default 1e-6, or 1e-3 if `x` or what the functions return is float32.
     """
+    constraint: Any = fun
+    is_scalar = not is_nonlinear(constraint)
+    fun = fun if is_scalar else constraint.fun
     require_callable("fun", fun)
     if grad is not True:
         require_callable("grad", grad)
     args = args if isinstance(args, tuple) else (args,)
-    return _check(fun, grad, x, args, lower, upper, rtol)
+    return _check(fun, grad, x, args, lower, upper, rtol, is_scalar)
 
 
 @in_float64
 def _check(
-    fun: Any, grad: Any, x: Any, args: tuple[Any, ...], lower: Any, upper: Any, rtol: Any
+    fun: Any,
+    grad: Any,
+    x: Any,
+    args: tuple[Any, ...],
+    lower: Any,
+    upper: Any,
+    rtol: Any,
+    is_scalar: bool,
 ) -> GradientCheck:
     layout, point = flatten_start("x", x)
     dtypes = {layout.dtype}
@@ -117,9 +131,9 @@ def _check(
         dtypes.update(getattr(leaf, "dtype", layout.dtype) for leaf in jax.tree.leaves(returned))
         return returned
 
-    both = Convention("fun", layout, grad, has_aux=False, is_scalar=True)
+    both = (Convention if is_scalar else RowConvention)("fun", layout, grad, False, is_scalar)
     alone = both if grad is True else replace(both, derivative=None)
-    supplied = np.array(both.call(fun, apply, point)[1][1]).ravel()
+    supplied = np.array(both.call(fun, apply, point)[1][1]).T.ravel()
     eps = float(np.finfo(np.float32 if np.dtype(np.float32) in dtypes else np.float64).eps)
 
     def traced(x: Any) -> Any:
@@ -134,7 +148,8 @@ def _check(
             lambda x: alone.call(fun, apply, np.clip(x.astype(float), lower, upper))[0],
             *(np.asarray(vector).astype(dtype) for vector in (point, lower, upper)),
         )
-        source, reference, error = "central-difference", slopes.jacobian[0], slopes.error()[0]
+        source, reference = "central-difference", slopes.jacobian.ravel()
+        error = slopes.error().ravel()
     rtol = positive("rtol", (1e-3 if eps > 1e-10 else 1e-6) if rtol is None else rtol, float)
     with np.errstate(invalid="ignore"):
         close = np.abs(supplied - reference) <= rtol * np.abs(reference) + error
@@ -152,14 +167,14 @@ def _by_autodiff(
     size = np.where(x == 0, 1, np.abs(x))
     nudges = 100 * eps * size * np.random.default_rng(0).uniform(-1, 1, (3, x.size))
     points = [x, *np.clip(x + nudges, lower, upper)]
-    reference, *nearby = (np.asarray(gradient(point)).ravel() for point in points)
+    reference, *nearby = (np.asarray(gradient(point)).T.ravel() for point in points)
     with np.errstate(invalid="ignore"):
         return reference, np.nan_to_num(np.max(np.abs(np.array(nearby) - reference), axis=0))
 
 
 def _diagnose(supplied: float, reference: float) -> str:
     if not np.isfinite(reference):
-        return "UNCHECKED: the objective has no finite slope here"
+        return "UNCHECKED: the function has no finite slope here"
     if not np.isfinite(supplied):
         return "WRONG: not finite"
     if supplied == 0 or reference == 0:

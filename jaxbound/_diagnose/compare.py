@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
+from jaxbound._api.constraints import NonlinearConstraint, is_nonlinear
 from jaxbound._api.methods import METHODS, Refusal, as_method
 from jaxbound._api.minimize import minimize
 from jaxbound._api.setup import prepare_args, require_callable
@@ -91,6 +94,9 @@ def compare(
     require_callable("fun", fun)
     chosen = [method] if isinstance(method, str | Method) else method or list(METHODS)
     sources = dict(_sources(fun, x0, args, grad, has_aux))
+    constraints = _placed_constraints(options.pop("constraints", None), x0, args)
+    options |= {"constraints": constraints, "args": args}
+    has_boxes = any(isinstance(getattr(one, "fun", None), BlackBox) for one in constraints)
     rows = []
     for one in map(as_method, chosen):
         for source, (function, derivative) in sources.items():
@@ -98,7 +104,7 @@ def compare(
                 continue
             solve = partial(minimize, method=one, grad=derivative, **options)
             try:
-                result, *times = _timed(solve, function, x0)
+                result, *times = _timed(solve, function, x0, has_boxes)
             except Refusal:
                 if method is not None:
                     raise
@@ -112,10 +118,39 @@ def compare(
     return Comparison(getattr(fun, "__name__", type(fun).__name__), rows)
 
 
+def _placed_constraints(constraints: Any, x0: Any, args: Any) -> list[Any]:
+    """With a black box in place of each function that JAX cannot trace."""
+    layout, start = flatten_start("x0", x0)
+
+    def placed(constraint: Any) -> Any:
+        if not is_nonlinear(constraint) or not callable(fun := constraint.fun):
+            return constraint
+        is_ours = isinstance(constraint, NonlinearConstraint)  # SciPy's take no `args`.
+        operands = prepare_args(fun, args) if is_ours else ()
+        if isinstance(fun, BlackBox) or can_differentiate(
+            lambda x: ravel_pytree(fun(x, *operands))[0], layout.unflatten(start)
+        ):
+            return constraint
+        if is_ours:
+            return replace(constraint, fun=black_box(fun))
+        boxed = copy(constraint)
+        boxed.fun = black_box(fun)
+        return boxed
+
+    if constraints is None:
+        return []
+    return list(
+        map(placed, constraints if isinstance(constraints, list | tuple) else [constraints])
+    )
+
+
 def _sources(
     fun: Callable[..., Any], x0: Any, args: Any, grad: Any, has_aux: bool
 ) -> Iterator[tuple[str, tuple[Any, Any]]]:
-    """For each source of gradients, the function of `x` alone and the `grad` option."""
+    """For each source of gradients, the function and the `grad` option.
+
+    The functions bring their own `args`, and ignore those that the solve passes to constraints.
+    """
     layout, start = flatten_start("x0", x0)
     example = layout.unflatten(start)
     given = args if isinstance(args, tuple) else (args,)
@@ -136,8 +171,8 @@ def _sources(
         try:
             jax.eval_shape(partial(function, operands), example)
         except Exception:  # A real error recurs on the host.
-            return black_box(on_host(partial(function, given)))
-        return partial(function, operands)
+            return black_box(lambda x, *_: on_host(partial(function, given))(x))
+        return lambda x, *_: function(operands, x)
 
     plain = placed(value)
     if can_differentiate(partial(value, operands), example):
@@ -149,14 +184,19 @@ def _sources(
     yield "none", (plain, None)
 
 
-def _timed(solve: "partial[Result]", function: Any, x0: Any) -> tuple[Result, float, float]:
+def _timed(
+    solve: "partial[Result]", function: Any, x0: Any, has_boxes: bool
+) -> tuple[Result, float, float]:
     """The result, and the times to compile and to run."""
     layout, start = flatten_start("x0", x0)
     began = time.perf_counter()
     if isinstance(function, BlackBox):
         # The compiled steps do not depend on the function, so a free one can have them compiled.
         blank = (0.0, layout.unflatten(0 * start)) if solve.keywords["grad"] is True else 0.0
-        solve(black_box(lambda _: blank), x0, max_iter=0, callback=None)
+        solve(black_box(lambda *_: blank), x0, max_iter=0, callback=None)
+        run = partial(solve, function, x0)
+    elif has_boxes:
+        solve(function, x0, max_iter=0, callback=None)
         run = partial(solve, function, x0)
     else:
         compiled = jax.jit(lambda x: solve(function, layout.unflatten(x))).lower(start).compile()

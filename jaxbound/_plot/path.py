@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbound._api.boxed_rows import BoxedRows
 from jaxbound._api.constraints import flatten_constraints
 from jaxbound._api.variables import flatten_box, flatten_start
 from jaxbound._black_box.black_box import BlackBox
 from jaxbound._core.result import Result
 from jaxbound._core.status import Status
+from jaxbound._evaluate.lagrangian import RowFunction
 from jaxbound._plot.common import GOOD, LIMIT, history_of, new_axes, require_single
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ def path(
     """The iterates of a solve in two variables with `history=`, on contours of `fun`.
 
     Given `x0`, the path begins there. What the bounds and rows rule out is shaded, and
-    `fun` is not evaluated outside the box.
+    no function is evaluated outside the box.
     """
     require_single(result)
     layout, end = flatten_start("result.x", result.x)
@@ -62,7 +64,15 @@ def path(
     ax = ax or new_axes()
     ax.contour(first, second, values, levels, colors="0.65", linewidths=0.7, linestyles="solid")
     _draw_box(ax, np.array([low, high]), window)
-    _draw_rows(ax, flatten_constraints(constraints, layout)[0], window)
+    rows, nonlinear = flatten_constraints(constraints, layout, args, lambda: grid[0])
+    if rows is not None:
+        curved = None if nonlinear is None else _row_values(nonlinear, grid)
+        corners = np.meshgrid(*window.T)
+        for row, limits in enumerate(np.stack([rows.lower, rows.upper], axis=1)):
+            if curved is not None and rows.nonlinear[row]:
+                _draw_row(ax, (first, second), curved[:, row].reshape(first.shape), limits)
+            else:
+                _draw_row(ax, corners, np.tensordot(rows.matrix[row], corners, 1), limits)
     ax.plot(*points.T, ".-", color=GOOD, label="path")
     ax.plot(*end, "*", color="black", markersize=12, label=Status(int(result.status)).name)
     ax.set(xlim=window[:, 0], ylim=window[:, 1])
@@ -80,16 +90,23 @@ def _draw_box(ax: "Axes", inside: Any, window: Any) -> None:
                 span(limit, edge, color=LIMIT, alpha=0.1, linewidth=0)
 
 
-def _draw_rows(ax: "Axes", rows: Any, window: Any) -> None:
-    if rows is None:
+def _row_values(function: RowFunction, grid: Any) -> Any:
+    values = np.array(jax.jit(jax.vmap(function))(jnp.asarray(grid)))
+    if isinstance(function, BoxedRows):
+        for box, place in zip(function.boxes, function.places, strict=True):
+            values[:, place] = [box.plainly(x) for x in grid]
+    return values
+
+
+def _draw_row(ax: "Axes", mesh: Any, values: Any, limits: Any) -> None:
+    if not np.isfinite(values).any():
         return
-    first, second = np.meshgrid(*window.T)
-    for normal, *limits in zip(
-        *map(np.asarray, (rows.matrix, rows.lower, rows.upper)), strict=True
-    ):
-        for sign, limit in zip((-1, 1), limits, strict=True):
-            excess = sign * (normal[0] * first + normal[1] * second - limit)
-            if excess.min() < 0 < excess.max():
-                ax.contour(first, second, excess, [0], colors=LIMIT)
-                if limits[0] != limits[1]:
-                    ax.contourf(first, second, excess, [0, excess.max()], colors=LIMIT, alpha=0.1)
+    is_equality = limits[0] == limits[1]
+    for sign, limit in zip((-1, 1), limits[: 1 if is_equality else 2], strict=False):
+        if not np.isfinite(limit):
+            continue
+        excess = np.ma.masked_invalid(sign * (values - limit))
+        if excess.min() < 0 < excess.max():
+            ax.contour(*mesh, excess, [0], colors=LIMIT)
+        if excess.max() > 0 and not is_equality:
+            ax.contourf(*mesh, excess, [0, excess.max()], colors=LIMIT, alpha=0.1)

@@ -46,14 +46,24 @@ def solve_boxes(log, row=square, journals=(None, None)):
 def test_boxes_share_their_points_and_replay_their_journals(tmp_path):
     log, journals = [], (tmp_path / "f", tmp_path / "c")
     result = solve_boxes(log, journals=journals)
-    assert result.success and result.method == "sqp"
+    assert result.success
+    assert result.method == "sqp"
     np.testing.assert_allclose(result.x, CORNER, atol=1e-8)
     np.testing.assert_allclose(result.constraint_multipliers, [MULTIPLIER], rtol=1e-6)
     assert [call[0] for call in log[2:]] == [distance, square] * (int(result.nfev) - 1)
     assert [call[1:] for call in log[::2]] == [call[1:] for call in log[1::2]]
 
     again = solve_boxes(log, journals=journals)
-    assert len(log) == 2 * result.nfev and again.fun == result.fun
+    assert len(log) == 2 * result.nfev
+    assert again.fun == result.fun
+
+
+def test_a_curved_row_leaves_long_enough_steps_to_an_objective_with_a_large_constant():
+    disc = jb.NonlinearConstraint(jb.black_box(square), upper=1)
+    objective = jb.black_box(lambda x: 1e9 + distance(x))
+    result = jb.minimize(objective, START, constraints=disc, lower=0, upper=3)
+    assert result.success
+    np.testing.assert_allclose(result.x, 0.5**0.5, atol=1e-3)
 
 
 def test_an_error_in_a_constraint_arrives_as_it_is():
@@ -63,8 +73,8 @@ def test_an_error_in_a_constraint_arrives_as_it_is():
         return square(x) if len(log) < 15 else {}["licence"]
 
     box = jb.black_box(Fenced(fragile, log))
+    disc = jb.NonlinearConstraint(box, upper=1)
     with pytest.raises(KeyError, match="licence") as caught:
-        disc = jb.NonlinearConstraint(box, upper=1)
         jb.minimize(jb.black_box(Fenced(distance, log)), START, constraints=disc, **BOX)
     assert traceback.extract_tb(caught.tb)[-1].name == "fragile"
     assert box.interrupted_result.status == jb.Status.STOPPED
@@ -113,3 +123,10 @@ def test_what_cannot_apply_is_refused(tmp_path):
         solve_boxes([], journals=[tmp_path / "both"] * 2)
     with pytest.raises(ValueError, match=r"constraints.fun returned no values"):
         solve_boxes([], row=lambda x: None)
+
+
+def test_compare_puts_a_constraint_on_the_host_and_gives_it_the_args():
+    disc = jb.NonlinearConstraint(Fenced(lambda x, radius: square(x) / radius**2, []), upper=1)
+    (row,) = jb.compare(Fenced(distance, []), START, 1.0, constraints=disc, **BOX).rows
+    assert (row.method, row.status) == ("sqp", jb.Status.CONVERGED)
+    np.testing.assert_allclose(row.result.x, CORNER, atol=1e-8)

@@ -94,3 +94,16 @@ def test_compare_leaves_out_the_methods_that_refuse():
     methods = {row.method for row in table.rows}
     assert {"bfgs", "l-bfgs-b", "bobyqa"} <= methods
     assert not methods & {"lm", "cg"}
+
+
+@pytest.mark.parametrize("convert", [lambda x: x, np.asarray])
+def test_the_jacobian_of_a_constraint(convert):
+    rows = jb.NonlinearConstraint(lambda x, k: [convert(x)[0] * x[1], k * x[2] ** 2], upper=1)
+
+    def jacobian(x, k):
+        return [[x[1], x[0], 0], [0, 0, k * x[2]]]
+
+    check = jb.check_gradient(rows, jacobian, [0.3, 0.7, 1.9], 5.0)
+    assert check.suspect == [5]
+    assert "row 1, x[2]" in str(check)
+    np.testing.assert_allclose(check.reference, [0.7, 0.3, 0, 0, 0, 19], atol=1e-8)
