@@ -15,7 +15,8 @@ from jaxbound._engines.batch import Batch
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._engines.plan import Plan
 from jaxbound._engines.xla.pool import pool_width
-from jaxbound._implicit.optimality import has_solution, invert_conditions, is_dense, push_forward
+from jaxbound._implicit.inverse import invert_conditions, is_dense
+from jaxbound._implicit.optimality import has_solution, push_forward
 
 
 def differentiate(

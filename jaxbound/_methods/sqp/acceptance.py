@@ -34,10 +34,10 @@ _MARGIN = T("MG", 1e-3)
 _GROWTH, _FAST_GROWTH, _CLOSE = 2, T("FG", 8), 0.01
 # After a failure, the radii shrink to between these shares of the step.
 _LEAST_SHARE, _NAN_SHARE, _GREATEST_SHARE = 0.1, 0.25, 0.5
-_RECORD_SHARE = T("RS",0.5)
-_FARTHEST_ROW = T("FR",1e4)
+_RECORD_SHARE = T("RS", 0.5)
+_FARTHEST_ROW = T("FR", 1e4)
 _SLIGHT = 0.1
-_STALE = T("ST",10)
+_STALE = T("ST", 10)
 
 
 class Verdict(NamedTuple):
@@ -104,14 +104,16 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
 
     # Where the objective is level, a violation still has a price.
     gained = jnp.where(is_first, 0, jnp.abs(state.start.value - best.value))
-    prices = jnp.maximum(jnp.abs(state.multipliers[: trial.misses.size]), T("LP",1e-3) * gained)
+    prices = jnp.maximum(jnp.abs(state.multipliers[: trial.misses.size]), T("LP", 1e-3) * gained)
     noise = value_noise(problem, state)
     value = point.value + _MARGIN * dot(prices, trial.misses) - noise
     is_unfiltered = state.filter.accepts(trial.violation, value)
     is_better = is_unfiltered & improves_on(state.violation, best.value, trial.violation, value)
     least = _SWITCHING * jnp.max(prices, initial=0) * state.violation**2
     aims_at_objective = forecast.decrease > least
-    is_better &= ~aims_at_objective | (trial.gain + noise >= _SUFFICIENT_DECREASE * forecast.decrease)
+    is_better &= ~aims_at_objective | (
+        trial.gain + noise >= _SUFFICIENT_DECREASE * forecast.decrease
+    )
     is_accepted = is_usable & first_of(
         (is_first, True),
         (is_probe, trial.gain > problem.eps**0.5 * state.violation),
@@ -122,8 +124,12 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
     corrects = is_usable & ~is_accepted & ~state.is_restoring & ~forecast.is_corrected
     corrects &= (trial.violation > 0) & jnp.any(trial.curvature != 0) & (T("SOC", 1) > 0)
     corrects &= forecast.decrease - trial.corrected < jnp.abs(forecast.decrease) / 2
-    change = _change_of_radius(state, trial, Verdict(is_accepted, is_usable, trial.curvature), aims_at_objective)
-    state = replace(state, radius=state.radius * jnp.where(is_first | is_probe | corrects, 1, change))
+    change = _change_of_radius(
+        state, trial, Verdict(is_accepted, is_usable, trial.curvature), aims_at_objective
+    )
+    state = replace(
+        state, radius=state.radius * jnp.where(is_first | is_probe | corrects, 1, change)
+    )
 
     def moved(state: SqpState) -> SqpState:
         is_noted = ~aims_at_objective & ~state.is_restoring & (state.violation > 0)
@@ -145,7 +151,9 @@ def _restores(state: SqpState, trial: _Trial) -> Array:
     rounding = cancellation(trial.gain) * state.violation
     hoped = state.record - (state.violation - forecast.decrease)
     is_record = jnp.abs(trial.corrected - forecast.decrease) < _RECORD_SHARE * hoped
-    is_record &= (T('REC',1)>0) & ~forecast.is_feasible & (trial.violation <= state.filter.ceiling)
+    is_record &= (
+        (T("REC", 1) > 0) & ~forecast.is_feasible & (trial.violation <= state.filter.ceiling)
+    )
     return (trial.gain + rounding >= _SUFFICIENT_DECREASE * forecast.decrease) | is_record
 
 
@@ -184,7 +192,9 @@ def _moved(problem: Problem, state: SqpState, trial: _Trial, begins: Array) -> S
         state.with_progress(best=point, iterations=progress.iterations + progress.has_started),
         violation=trial.violation,
         is_feasible=trial.is_feasible,
-        record=jnp.minimum(state.record, jnp.minimum(trial.violation, state.violation - trial.corrected)),
+        record=jnp.minimum(
+            state.record, jnp.minimum(trial.violation, state.violation - trial.corrected)
+        ),
         is_restoring=state.is_restoring & ~begins,
         was_restoring=state.is_restoring,
         probes=jnp.int32(0),

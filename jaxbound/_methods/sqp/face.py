@@ -73,7 +73,9 @@ class Face(Polyhedron):
         gaps = face.gaps(x)
         # The Lagrangian is stationary, so a miss changes it by only its square.
         allowed = gaps.rounding + self.problem.eps**0.5 * gaps.scale
-        strays = trial.is_usable(self.problem) & jnp.any(jnp.minimum(gaps.below, gaps.above) < -allowed)
+        strays = trial.is_usable(self.problem) & jnp.any(
+            jnp.minimum(gaps.below, gaps.above) < -allowed
+        )
 
         def corrected(x: Array) -> Array:
             sizes = jnp.maximum(self.sizes, jnp.abs(x))
@@ -85,7 +87,9 @@ class Face(Polyhedron):
 
     def exact_model(self) -> tuple[Array, Array, Array]:
         state, best = self.state, self.state.progress.best
-        is_open = (self.working | (self.limits.gaps(best.x).touched_side != 0)) & (self.binding == 0)
+        is_open = (self.working | (self.limits.gaps(best.x).touched_side != 0)) & (
+            self.binding == 0
+        )
         is_whole = state.is_factored & ~jnp.any(state.basis.held) & ~jnp.any(is_open)
         moves = (self.limits.of_bounds(self.binding) == 0)[:, None] & state.basis.free[None]
         return state.hessian, jnp.where(moves, state.basis.directions.T, 0), is_whole

@@ -32,7 +32,7 @@ from jaxbound._methods.sqp.tangent import RowScales, rows_of
 from jaxbound._methods.stopping import Stagnation, Start
 
 # The first radius, beside the variables' sizes. For a quadratic objective it is this power of eps.
-_FIRST_RADIUS, _QUADRATIC_POWER = T("R",1), -1 / 5
+_FIRST_RADIUS, _QUADRATIC_POWER = T("R", 1), -1 / 5
 
 
 @distinct_record

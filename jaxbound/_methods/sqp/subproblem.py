@@ -114,13 +114,17 @@ def _solved(
     if not problem.has_nonlinear_rows:
         return first, *_solve(problem, state, tangent, gaps, first)
 
-    def attempted(carry: tuple[Array, _Attempt, Solution, Array]) -> tuple[Array, _Attempt, Solution, Array]:
+    def attempted(
+        carry: tuple[Array, _Attempt, Solution, Array],
+    ) -> tuple[Array, _Attempt, Solution, Array]:
         attempt = carry[1]
         solution, at_radius = _solve(problem, state, tangent, gaps, attempt)
         is_curved = state.was_restoring & (state.progress.multipliers is not None)
         again = ~solution.is_feasible & ~attempt.is_elastic & (attempt.corrects | is_curved)
         shorter = attempt.radius * jnp.where(attempt.corrects, state.forecast.reach / 2, 1)
-        second = _Attempt(~attempt.corrects, 0 * curvature, shorter, attempt.is_factored & attempt.corrects)
+        second = _Attempt(
+            ~attempt.corrects, 0 * curvature, shorter, attempt.is_factored & attempt.corrects
+        )
         return again, select(again, second, attempt), solution, at_radius
 
     none = gaps.is_equality & False
@@ -136,7 +140,9 @@ def _solve(
     radii, sizes = attempt.radius * sizes, tangent.balance(best.x, sizes)
     curvature: Array | float = 0.0
     if best.nonlinear is not None and best.nonlinear.hessian is not None:
-        curvature = jnp.where(state.was_restoring & (T("CURV",1)>0), finite(best.nonlinear.hessian), 0)
+        curvature = jnp.where(
+            state.was_restoring & (T("CURV", 1) > 0), finite(best.nonlinear.hessian), 0
+        )
     hessian = jnp.where(attempt.is_elastic, curvature, state.hessian)
     grad = jnp.where(attempt.is_elastic, 0, finite(best.grad))
     programme = Programme.of(tangent, gaps, grad, hessian, sizes)

@@ -42,7 +42,9 @@ class RowScales:
         unexplained = jnp.abs(new.values - old.values - dot(old.jacobian, step))
         unexplained -= NOISE_MARGIN * dot(jnp.abs(new.jacobian - old.jacobian), jnp.abs(step))
         # A jump is no noise. A row may hold constants, whose rounding does not vanish with x.
-        short = float(jnp.finfo(sizes.dtype).eps) ** 0.5 * jnp.abs(best.x) + cancellation(sizes) * sizes
+        short = (
+            float(jnp.finfo(sizes.dtype).eps) ** 0.5 * jnp.abs(best.x) + cancellation(sizes) * sizes
+        )
         noise = jnp.fmax(self.noise, jnp.minimum(unexplained, dot(jnp.abs(old.jacobian), short)))
         return replace(scales, noise=jnp.where(jnp.all(jnp.abs(step) <= short), noise, 0))
 

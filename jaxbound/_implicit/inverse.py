@@ -1,0 +1,77 @@
+"""The inverse of K, the matrix of the optimality conditions, where that is formed."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbound._core.program import Program
+from jaxbound._core.varying import unit_vectors
+from jaxbound._engines.machine import Outcome, Task
+from jaxbound._implicit.optimality import has_solution, residual_of, unknowns_of
+from jaxbound._implicit.selective import where_needed
+from jaxbound._linalg.products import dot, largest
+from jaxbound._linalg.pseudo_inverse import invert_definite, pseudo_inverse
+from jaxbound._linalg.triangular import diagonal
+
+# Up to this many variables K is formed and inverted. Beyond, it is only ever multiplied by.
+DENSE_SIZE = 256
+_COLUMNS_AT_ONCE = 32
+
+
+def is_dense(task: Task) -> bool:
+    return task.problem.size <= DENSE_SIZE or task.problem.rows is not None
+
+
+def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) -> Array:
+    """The pseudo-inverse of K, or NaN if K is not finite. It has no derivative of its own."""
+    size, eps = task.problem.size, task.problem.eps
+    conditions = partial(residual_of, exact, task, outcome.multipliers)
+    solution = unknowns_of(outcome)
+
+    def quickly() -> tuple[Array, Array, Array]:
+        matrix = _jacobian(conditions, solution)
+        return matrix, *invert_definite(matrix, least_pivot=10 * eps**0.5)
+
+    def carefully(matrix: Array) -> Array:
+        # Along a valley of minima the curvature is only as near zero as x is to the valley's
+        # floor. A Newton step in the stiff directions takes it to the level of rounding, where
+        # it can be told from a small curvature that is real.
+        scale = _balance(matrix, size)
+        metric = jnp.where(jnp.arange(scale.size) < size, 1, scale)
+        step = dot(pseudo_inverse(matrix, scale, metric, 100 * eps**0.5), conditions(solution))
+        is_polish = largest(step[:size]) <= eps**0.25 * largest(outcome.x)
+        x = task.problem.clip(jnp.where(is_polish, outcome.x - step[:size], outcome.x))
+        polished = _jacobian(conditions, jnp.concatenate([x, solution[size:]]))
+        polished = jnp.where(jnp.all(jnp.isfinite(polished)), polished, matrix)
+        return pseudo_inverse(polished, scale, metric, 8 * eps)
+
+    wanted = has_solution(outcome)
+    if task.problem.rows is None:
+        matrix, inverse, trusted = where_needed(wanted, quickly, width)
+    else:
+        matrix = where_needed(wanted, partial(_jacobian, conditions, solution), width)
+        inverse, trusted = matrix, jnp.bool_(False)
+    finite = jnp.all(jnp.isfinite(matrix))
+    doubtful = wanted & finite & ~trusted
+    careful = where_needed(doubtful, partial(carefully, matrix), width)
+    return jnp.where(finite, jnp.where(doubtful, careful, inverse), jnp.nan)
+
+
+def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    multiply = jax.linearize(function, point)[1]
+    basis = unit_vectors(point)
+    if point.size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(multiply)(basis)
+    return lax.map(multiply, basis, batch_size=_COLUMNS_AT_ONCE)
+
+
+def _balance(matrix: Array, size: int) -> Array:
+    """Scales that give the Hessian a unit diagonal, and the rows of K below it unit size."""
+    curvature = jnp.abs(diagonal(matrix)[:size])
+    fallback = jnp.where(jnp.any(curvature > 0), jnp.max(curvature), 1)
+    variables = lax.rsqrt(jnp.where(curvature > 0, curvature, fallback))
+    rows = jnp.max(jnp.abs(matrix[size:, :size] * variables[None]), axis=1)
+    return jnp.concatenate([variables, 1 / jnp.where(rows > 0, rows, 1)])
