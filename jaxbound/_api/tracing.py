@@ -9,8 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxbound._api.unsupported import refuse_unsupported
+from jaxbound._core.compiled import run_as_one
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Replies, Request
@@ -18,8 +20,9 @@ from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
 from jaxbound._engines.host import Host
 from jaxbound._engines.machine import Task
-from jaxbound._evaluate.lagrangian import has_constant_hessian, with_hessians
+from jaxbound._evaluate.lagrangian import factored_hessian, has_constant_hessian, with_hessians
 from jaxbound._evaluate.outputs import is_difference, is_supplied
+from jaxbound._linalg.triangular import LOOPED_SIZE
 
 Objective = Callable[[Request, Needs], Evaluation]
 
@@ -78,7 +81,29 @@ def _with_second_derivatives(task: Task, first: Program) -> tuple[Task, Program,
     if own:  # The rules of derivatives may close over arrays of their own.
         first = trace(lambda _, *rest: first(*rest), own, task.constants, task.x0)[0]
     problem = replace(task.problem, is_quadratic=rows is None and has_constant_hessian(second))
-    return replace(task, problem=problem, constants=[*own, *task.constants]), second, first
+    task = replace(task, problem=problem, constants=[*own, *task.constants])
+    if problem.is_quadratic and problem.size > LOOPED_SIZE:
+        return _with_hessian_in_advance(task, first, second)
+    return task, second, first
+
+
+def _with_hessian_in_advance(
+    task: Task, first: Program, second: Program
+) -> tuple[Task, Program, Program]:
+    """XLA forms and factors a large constant Hessian, once, and leaves the rest to a kernel."""
+    given = lax.stop_gradient((task.constants, jnp.zeros_like(task.x0)))
+    hessian, axes = run_as_one(partial(factored_hessian, second), *given)
+
+    def evaluate(hessian: Array, constants: list[Any], x: Array) -> Evaluation:
+        return replace(first(constants, x), hessian=hessian)
+
+    inputs = hessian, task.constants, task.x0
+    problem = replace(task.problem, conjugate_axes=axes)
+    return (
+        replace(task, problem=problem, constants=[hessian, *task.constants]),
+        trace(evaluate, *inputs)[0],
+        trace(lambda _, *rest: first(*rest), *inputs)[0],
+    )
 
 
 def reply_shapes(task: Task, derivative: Any, shape: tuple[int, ...]) -> Replies:

@@ -1,7 +1,7 @@
 """The limits around a point, as far as the check of a minimum must know them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,6 +32,10 @@ class FeasibleSet:
     """The box. A method that takes other constraints has a subclass."""
 
     problem: Problem
+
+    def surveyed(self, x: Array) -> Self:
+        """Ready for many questions about the point under test, which is what `x` then stands for."""
+        return self
 
     def free_subspace(self, point: Evaluation, sizes: Array) -> Subspace:
         free = ~self.problem.blocks(point.x, -point.grad)

@@ -73,6 +73,23 @@ class Curvature(NamedTuple):
     root: Array | None = None
 
 
+@record
+class Frame:
+    """Directions in which the optimality conditions at a solution are all but solved.
+
+    Attributes:
+        directions: One in each row. None moves a variable off its bound.
+        is_free: Those along the active rows. They have unit curvature, and are conjugate.
+        rows: For each of the others, the active row that it alone changes, by 1; or −1.
+        is_whole: Whether they account for every free variable and every active row.
+    """
+
+    directions: Array
+    is_free: Array
+    rows: Array
+    is_whole: Array
+
+
 S = TypeVar("S", bound=State)
 
 
@@ -199,6 +216,10 @@ class Method(ABC, Generic[S]):
     def multipliers(self, problem: Problem, state: S) -> Multipliers:
         """At the best point."""
         return problem.box_multipliers(state.progress.best.x, state.progress.best.grad)
+
+    def frame(self, problem: Problem, state: S) -> Frame | None:
+        """At the best point, if the method has one from exact second derivatives."""
+        return None
 
     @abstractmethod
     def details(self, problem: Problem, state: S) -> Details:

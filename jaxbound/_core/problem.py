@@ -44,6 +44,7 @@ class Problem:
         is_differenced: Whether gradients come from finite differences.
         gradient_is_supplied: Whether the user wrote the derivatives, so that they may be wrong.
         is_quadratic: Whether tracing has shown the Hessian to be constant, and all rows linear.
+        conjugate_axes: For a large quadratic, rows Z with Z H Zᵀ = I; NaN if H is not definite.
     """
 
     lower: Array
@@ -52,6 +53,7 @@ class Problem:
     x_scale: Array | None
     f_scale: Array | None
     rows: Rows | None = None
+    conjugate_axes: Array | None = None
     has_bounds: bool = static(default=True)
     is_differenced: bool = static(default=False)
     gradient_is_supplied: bool = static(default=False)

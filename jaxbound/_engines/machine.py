@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.fingerprint import fingerprint, hoist_literals
-from jaxbound._core.method import Details, Method, Progress, State
+from jaxbound._core.method import Details, Frame, Method, Progress, State
 from jaxbound._core.options import all_positive
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.program import Program, trace
@@ -102,6 +102,7 @@ class Outcome:
     information: Any
     history: History | None
     details: Details
+    frame: Frame | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,6 +257,7 @@ class Machine:
             information=best.gauss_newton if self.with_information else None,
             history=history,
             details=task.method.details(problem, run.state),
+            frame=task.method.frame(problem, run.state),
         )
 
     def conclude(self, task: Task, outcome: Outcome) -> Outcome:

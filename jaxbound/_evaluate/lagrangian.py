@@ -15,6 +15,7 @@ from jaxbound._core.request import Request
 from jaxbound._core.varying import unit_vectors
 from jaxbound._evaluate.function import Function
 from jaxbound._linalg.products import dot
+from jaxbound._linalg.triangular import cholesky, diagonal, invert, is_accurate
 
 # From the flat variables to `NonlinearRows.values`.
 RowFunction = Callable[[Array], Array]
@@ -66,3 +67,11 @@ def has_constant_hessian(second: Program) -> bool:
     """Whether a program of `with_hessians` computes the Hessian without x, its last input."""
     wanted = [leaf is second.output.hessian for leaf in jax.tree.leaves(second.output)]
     return not partial_eval.dce_jaxpr(second.jaxpr, wanted)[1][-1]
+
+
+def factored_hessian(second: Program, constants: list[Any], x: Array) -> tuple[Array, Array]:
+    """The Hessian, and its `Problem.conjugate_axes`."""
+    hessian = second(constants, x).hessian
+    factor = cholesky(hessian)
+    is_definite = is_accurate(factor, hessian) & jnp.all(diagonal(factor) > 0)
+    return hessian, jnp.where(is_definite, invert(factor).T, jnp.nan)

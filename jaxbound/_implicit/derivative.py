@@ -17,6 +17,7 @@ from jaxbound._engines.plan import Plan
 from jaxbound._engines.xla.pool import pool_width
 from jaxbound._implicit.inverse import invert_conditions, is_dense
 from jaxbound._implicit.optimality import has_solution, push_forward
+from jaxbound._implicit.solver import Inverse
 
 
 def differentiate(
@@ -48,7 +49,7 @@ def _tangent(
     exact, batch, varied = plan.machine.exact, plan.batch, sorted(tangents)
     mapped = [0 if axes else None for axes in batch.axes]
 
-    def invert(operands: list[Any], outcome: Outcome) -> Array:
+    def invert(operands: list[Any], outcome: Outcome) -> Inverse:
         task = jax.tree.unflatten(plan.structure, operands)
         return invert_conditions(exact, task, outcome, pool_width(plan.machine, batch))
 
@@ -59,7 +60,7 @@ def _tangent(
         inverse = invert(operands, outcome)
         # Zeros would pass for the derivative of a success, so that keeps its NaN.
         converged = outcome.status == int(Status.CONVERGED)
-        solved &= converged | jnp.all(jnp.isfinite(inverse), axis=(-2, -1))
+        solved &= converged | jnp.all(jnp.isfinite(inverse.matrix), axis=(-2, -1))
 
     # Zero times NaN is NaN, so masking the results is not enough to keep a failed problem out of
     # the gradient of a shared input. It is given the inputs of a solved one, and no tangents.

@@ -1,17 +1,21 @@
 """The inverse of K, the matrix of the optimality conditions, where that is formed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbound._core.method import Frame
 from jaxbound._core.program import Program
 from jaxbound._core.varying import unit_vectors
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._implicit.optimality import has_solution, residual_of, unknowns_of
 from jaxbound._implicit.selective import where_needed
+from jaxbound._implicit.solver import Inverse
+from jaxbound._linalg.krylov import Multiply
 from jaxbound._linalg.products import dot, largest
 from jaxbound._linalg.pseudo_inverse import invert_definite, pseudo_inverse
 from jaxbound._linalg.triangular import diagonal
@@ -25,8 +29,8 @@ def is_dense(task: Task) -> bool:
     return task.problem.size <= DENSE_SIZE or task.problem.rows is not None
 
 
-def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) -> Array:
-    """The pseudo-inverse of K, or NaN if K is not finite. It has no derivative of its own."""
+def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) -> Inverse:
+    """It has no derivative of its own."""
     size, eps = task.problem.size, task.problem.eps
     conditions = partial(residual_of, exact, task, outcome.multipliers)
     solution = unknowns_of(outcome)
@@ -49,6 +53,9 @@ def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) 
         return pseudo_inverse(polished, scale, metric, 8 * eps)
 
     wanted = has_solution(outcome)
+    if (frame := outcome.frame) is not None:
+        frame = lax.stop_gradient(replace(frame, is_whole=_fits(frame, conditions, solution)))
+        wanted &= ~frame.is_whole
     if task.problem.rows is None:
         matrix, inverse, trusted = where_needed(wanted, quickly, width)
     else:
@@ -57,7 +64,18 @@ def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) 
     finite = jnp.all(jnp.isfinite(matrix))
     doubtful = wanted & finite & ~trusted
     careful = where_needed(doubtful, partial(carefully, matrix), width)
-    return jnp.where(finite, jnp.where(doubtful, careful, inverse), jnp.nan)
+    return Inverse(jnp.where(finite, jnp.where(doubtful, careful, inverse), jnp.nan), frame)
+
+
+def _fits(frame: Frame, conditions: Multiply, solution: Array) -> Array:
+    """Whether it is whole, and its curvature that of the solution, tried along all of it at once."""
+    weights = jnp.where(
+        frame.is_free, 1 + jnp.cos(jnp.arange(frame.rows.size, dtype=solution.dtype)) / 2, 0
+    )
+    step = jnp.zeros_like(solution).at[: weights.size].set(dot(weights, frame.directions))
+    bent = jax.jvp(conditions, (solution,), (step,))[1][: weights.size]
+    error = largest(jnp.where(frame.is_free, dot(frame.directions, bent), 0) - weights)
+    return frame.is_whole & (error <= float(jnp.finfo(error.dtype).eps) ** (1 / 3))
 
 
 def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:

@@ -21,6 +21,7 @@ from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._core.varying import is_inside_shard_map, unvary, vary, varying_axes
 from jaxbound._engines.machine import Outcome, Task
+from jaxbound._implicit.solver import Inverse
 from jaxbound._linalg.krylov import Multiply, solve_symmetric
 from jaxbound._linalg.products import dot
 
@@ -39,7 +40,7 @@ def push_forward(
     inputs: list[Array],
     tangents: list[Array],
     outcome: Outcome,
-    inverse: Array | None,
+    inverse: Inverse | None,
 ) -> Outcome:
     """The tangent of `outcome`, with `None` for the fields that have none.
 
@@ -55,7 +56,9 @@ def push_forward(
         return jax.jvp(partial(conditions, task), (solution,), (change,))[1]
 
     def solve(right: Array) -> Array:
-        return solve_symmetric(multiply, right) if inverse is None else dot(inverse, right)
+        return (
+            solve_symmetric(multiply, right) if inverse is None else inverse.solve(multiply, right)
+        )
 
     forcing = jax.jvp(lambda v: conditions(assemble(v), solution), (inputs,), (tangents,))[1]
     change = _solve_implicitly(multiply, solve, -forcing)

@@ -1,8 +1,8 @@
 """The rows and bounds around a point, as the verifier sees them."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,6 +29,7 @@ class Polyhedron(FeasibleSet, ABC):
         working: The method's set of independent active limits.
         sizes: The variables' magnitudes.
         scales: Those of a `Prediction`.
+        gaps: Those of the point under test, once it has been `surveyed`.
     """
 
     limits: Limits
@@ -36,6 +37,7 @@ class Polyhedron(FeasibleSet, ABC):
     working: Array
     sizes: Array
     scales: Array
+    gaps: Gaps | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def multipliers(self, point: Evaluation) -> Array:
@@ -45,10 +47,16 @@ class Polyhedron(FeasibleSet, ABC):
     def find_feasible(self, limits: Limits, x: Array, sizes: Array) -> tuple[Array, Array]:
         """A point near `x` within `limits`, and whether there is one."""
 
+    def surveyed(self, x: Array) -> Self:
+        return replace(self, gaps=self.limits.gaps(x))
+
+    def gaps_of(self, x: Array) -> Gaps:
+        return self.gaps or self.limits.gaps(x)
+
     def report(self, point: Evaluation) -> Multipliers:
         """The active limits and their multipliers, in the user's units."""
         limits = self.limits
-        gaps, found = limits.gaps(point.x), self.multipliers(point)
+        gaps, found = self.gaps_of(point.x), self.multipliers(point)
         side = jnp.where(found > 0, 1, -1).astype(point.x.dtype)
         side = jnp.where(gaps.is_equality, side, gaps.touched_side)
         rows = limits.of_rows(jnp.where(side * found > 0, found, 0))
@@ -101,7 +109,7 @@ class Polyhedron(FeasibleSet, ABC):
         force, scales = self.force(point), self.scales
         sizes = jnp.maximum(sizes, self.problem.eps ** (1 / 3) * scales * largest(scales * force))
         axes = jnp.diag(jnp.where(limits.of_bounds(held), 0, sizes))
-        is_touched = limits.gaps(point.x).touched_side != 0
+        is_touched = self.gaps_of(point.x).touched_side != 0
         waiting = jnp.where(held, self.working & ~limits.is_bound, is_touched)
         start = axes, jnp.full(sizes.size, -1, jnp.int32), waiting
         basis, owners, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), eliminate, start)
@@ -111,31 +119,31 @@ class Polyhedron(FeasibleSet, ABC):
         assert owners is not None
         owner = jnp.max(jnp.where(column, owners, -1))
         is_own = jnp.arange(self.limits.lower.size, dtype=jnp.int32) == owner
-        return ~jnp.any(is_own & self.limits.gaps(x).is_near(self.limits.values(step)))
+        return ~jnp.any(is_own & self.gaps_of(x).is_near(self.limits.values(step)))
 
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Nor may a new row resist, since only the method can find its multiplier."""
-        before, after = self.limits.gaps(old.x), self.limits.gaps_at(new)
+        before, after = self.gaps_of(old.x), self.limits.gaps_at(new)
         resists = (self.binding * self.multipliers(new) > 0) | after.is_equality
         is_new = (after.touched_side != 0) & (before.touched_side == 0) & ~self.limits.is_bound
         return jnp.all(jnp.where(self._held, resists, ~is_new))
 
     def contains(self, point: Evaluation) -> Array:
-        return self.limits.gaps(point.x).are_met
+        return self.gaps_of(point.x).are_met
 
     def blocking_normal(self, x: Array, step: Array) -> Array:
-        is_crossed = self._room(self.limits.gaps(x), step) == 0
+        is_crossed = self._room(self.gaps_of(x), step) == 0
         return self.limits.combine(first_true(is_crossed).astype(x.dtype))
 
     def room(self, x: Array, step: Array) -> Array:
-        return jnp.min(self._room(self.limits.gaps(x), step))
+        return jnp.min(self._room(self.gaps_of(x), step))
 
     def move(self, x: Array, step: Array) -> Array:
         """As when a step is clipped to a box, the limits that it leaves stay left, if they can."""
         limits, face = self.limits, self.keeping_binding(self.limits)
         target = self.problem.clip(limits.move(x, step))
         target = jnp.where(jnp.all(jnp.isfinite(target)), target, x)
-        gaps, touched = face.gaps(target), limits.gaps(x).touched_side
+        gaps, touched = face.gaps(target), self.gaps_of(x).touched_side
         left = jnp.where(gaps.is_near(touched) | (gaps.towards(-touched) < 0), 0, touched)
 
         def restore(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.method import Details, Frame, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, when, when_in_place
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
@@ -157,18 +157,22 @@ class Verified(Method[Any]):
         begins = iterates & progress.has_started & (has_stopped | is_due)
         begins &= self.method.is_feasible(problem, inner)
         check = when_in_place(
-            begins, lambda check: check.begin(site, self.method.scales(problem, inner)), check
+            begins,
+            lambda check: check.begin(site.surveyed(), self.method.scales(problem, inner)),
+            check,
         )
         if self.needs is Needs.VALUE:
             point = check.model.with_gradient(site, site.point)
             site = site._replace(point=select(check.at(Stage.JUDGING), point, site.point))
             state = state.with_progress(best=site.point)
         check, optimality = when_in_place(
-            check.at(Stage.JUDGING), lambda old: old[0].judge(site), (check, progress.optimality)
+            check.at(Stage.JUDGING),
+            lambda old: old[0].judge(site.surveyed()),
+            (check, progress.optimality),
         )
         is_checking = ~check.at(Stage.RESTING) & ~check.at(Stage.ENDED)
         check, query = when_in_place(
-            is_checking, lambda old: old[0].aim(site), (check, progress.query)
+            is_checking, lambda old: old[0].aim(site.surveyed()), (check, progress.query)
         )
         state = replace(state, check=check).with_progress(query=query, optimality=optimality)
         return state.with_progress(status=self._status(problem, state, is_checking))
@@ -182,6 +186,9 @@ class Verified(Method[Any]):
 
     def multipliers(self, problem: Problem, state: VerifiedState) -> Multipliers:
         return self.method.multipliers(problem, state.inner)
+
+    def frame(self, problem: Problem, state: VerifiedState) -> Frame | None:
+        return self.method.frame(problem, state.inner)
 
     def details(self, problem: Problem, state: VerifiedState) -> Details:
         check, inner = state.check, state.inner
@@ -204,7 +211,7 @@ class Verified(Method[Any]):
         trial = state.check.model.with_gradient(site, trial)
         check, moved = when_in_place(
             is_checking,
-            lambda old: old.check.take_in(site, site.limits.on_tangent(trial)),
+            lambda old: old.check.take_in(site.surveyed(), site.limits.on_tangent(trial)),
             Outcome(state.check, jnp.bool_(False)),
         )
         return replace(state, check=check).with_progress(

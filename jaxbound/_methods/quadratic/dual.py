@@ -7,6 +7,7 @@ may be held, and it gives up if dropping a limit exposes one without positive cu
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -141,6 +142,7 @@ class Projection:
     conflict: Array
 
 
+@jax.jit  # A solve projects in several places, and need trace this only once.
 def project(limits: Limits, x: Array, sizes: Array) -> Projection:
     """The point within `limits` that is nearest to `x`, in units of `sizes`."""
     count, zeros = limits.lower.size, jnp.zeros_like(x)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.method import Frame
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import when
 from jaxbound._linalg.products import dot, largest
@@ -86,10 +87,26 @@ class Face(Polyhedron):
         return self.problem.clip(when(strays, corrected, x)), strays
 
     def exact_model(self) -> tuple[Array, Array, Array]:
-        state, best = self.state, self.state.progress.best
-        is_open = (self.working | (self.limits.gaps(best.x).touched_side != 0)) & (
-            self.binding == 0
-        )
-        is_whole = state.is_factored & ~jnp.any(state.basis.held) & ~jnp.any(is_open)
+        state = self.state
         moves = (self.limits.of_bounds(self.binding) == 0)[:, None] & state.basis.free[None]
-        return state.hessian, jnp.where(moves, state.basis.directions.T, 0), is_whole
+        return state.hessian, jnp.where(moves, state.basis.directions.T, 0), self._is_whole
+
+    def frame(self) -> Frame:
+        basis, limits = self.state.basis, self.limits
+        units = basis.by_direction(jnp.concatenate([limits.units, jnp.zeros_like(self.sizes)]))
+        scales = jnp.where(basis.free, 1, jnp.where(units > 0, 1 / units, 0))
+        moves = limits.of_bounds(self.binding) == 0
+        return Frame(
+            directions=jnp.where(moves[None], scales[:, None] * basis.directions, 0),
+            is_free=basis.free,
+            rows=jnp.where(units > 0, basis.owners, -1),
+            is_whole=self._is_whole & jnp.all(self.working == (self.binding != 0)),
+        )
+
+    @property
+    def _is_whole(self) -> Array:
+        """Whether the basis has a free direction for every one that no limit resists."""
+        state = self.state
+        is_touched = self.gaps_of(state.progress.best.x).touched_side != 0
+        is_open = (self.working | is_touched) & (self.binding == 0)
+        return state.is_factored & ~jnp.any(state.basis.held) & ~jnp.any(is_open)

@@ -14,11 +14,10 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.feasible_set import FeasibleSet
-from jaxbound._core.method import Details, Method, Progress
+from jaxbound._core.method import Details, Frame, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import distinct_record, static, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._linalg.products import largest
 from jaxbound._methods.limits import finite
 from jaxbound._methods.quadratic.basis import HELD, Basis
 from jaxbound._methods.quadratic.dual import project
@@ -49,7 +48,8 @@ class SQP(Method[SqpState]):
       violation from falling. All false unless the status is `INFEASIBLE`.
     - `"working_set"`, `"multipliers"`: the sides of the independent active rows and then bounds,
       and the rows' multipliers, which a warm start carries over.
-    - `"hessian"`: that of the Lagrangian. A warm start carries it over if it is an estimate.
+    - `"hessian_estimate"`: without exact second derivatives, that of the Lagrangian, which a warm
+      start carries over too.
 
     Attributes:
         quasi_newton: Whether to estimate the Hessian even where autodiff could give it, which
@@ -146,7 +146,7 @@ class SQP(Method[SqpState]):
         bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
         state = when(~bad_start, lambda state: self.advance(problem, state, trial), state)
         has_linear_rows = not all(rows_of(problem).nonlinear or [problem.rows is None])
-        again = start_inward if has_linear_rows else self.start_again
+        again = start_inward if has_linear_rows and not problem.is_quadratic else self.start_again
         return when(bad_start, lambda state: again(problem, state, trial, failures), state)
 
     def resume(self, problem: Problem, state: SqpState) -> SqpState:
@@ -177,20 +177,28 @@ class SQP(Method[SqpState]):
     def multipliers(self, problem: Problem, state: SqpState) -> Multipliers:
         return Face.of(problem, state).report(state.progress.best)
 
+    def frame(self, problem: Problem, state: SqpState) -> Frame | None:
+        best = state.progress.best
+        if best.hessian is None or problem.rows is None:
+            return None
+        return Face.of(problem, state).surveyed(best.x).frame()
+
     def details(self, problem: Problem, state: SqpState) -> Details:
         rows, count = rows_of(problem), len(rows_of(problem).matrix)
         values, units = state.progress.best.row_values(rows), state.row_scales.units
         misses = jnp.maximum(rows.lower - values, values - rows.upper)
         is_pursuing = state.progress.has_started & ~state.is_restoring
         multipliers = state.multipliers[:count] / jnp.where(units > 0, units, 1)
-        return {
+        details = {
             "violation": jnp.where(state.progress.has_started, jnp.max(misses, initial=0), jnp.nan),
             "conflicting_constraints": state.conflict[:count],
             "conflicting_bounds": state.conflict[count:],
             "working_set": state.working.astype(jnp.int32),
             "multipliers": jnp.where(is_pursuing, multipliers, 0),
-            "hessian": jnp.where(is_pursuing, state.hessian, jnp.nan),
         }
+        if state.progress.best.hessian is not None:
+            return details
+        return details | {"hessian_estimate": jnp.where(state.is_guess, jnp.nan, state.hessian)}
 
 
 def _first_radius(problem: Problem) -> float:
@@ -198,12 +206,12 @@ def _first_radius(problem: Problem) -> float:
 
 
 def _warmed(state: SqpState, warm: Details) -> SqpState:
-    """A solve with other rows passes on its Hessian alone."""
-    hessian = warm["hessian"]
-    is_sound = jnp.all(jnp.isfinite(hessian)) & (largest(hessian) > 0)
-    state = replace(state, hessian=jnp.where(is_sound, hessian, 0), is_guess=~is_sound)
+    """A solve with other rows passes on its estimate of the Hessian alone."""
+    if (hessian := warm.get("hessian_estimate")) is not None:
+        is_sound = jnp.all(jnp.isfinite(hessian))
+        state = replace(state, hessian=jnp.where(is_sound, hessian, 0), is_guess=~is_sound)
     if warm["working_set"].shape != state.working.shape:
         return state
     if state.progress.multipliers is not None:
         state = state.with_progress(multipliers=finite(warm["multipliers"]))
-    return replace(state, working=warm["working_set"].astype(hessian.dtype))
+    return replace(state, working=warm["working_set"].astype(state.working.dtype))

@@ -11,10 +11,10 @@ from jaxbound._core.records import first_of, select
 from jaxbound._core.status import Status, is_running, status_of
 from jaxbound._linalg.products import dot, largest
 from jaxbound._methods.limits import Gaps, cancellation, finite
-from jaxbound._methods.quadratic.basis import HELD, Basis
+from jaxbound._methods.quadratic.basis import FREE, HELD, Basis
 from jaxbound._methods.quadratic.programme import Programme
 from jaxbound._methods.quadratic.solve import Solution, factorise, solve
-from jaxbound._methods.sqp.acceptance import Verdict, value_noise, T
+from jaxbound._methods.sqp.acceptance import Verdict, value_noise
 from jaxbound._methods.sqp.state import Forecast, SqpState
 from jaxbound._methods.sqp.tangent import Tangent, rows_of
 from jaxbound._methods.stopping import Prediction, Stagnation
@@ -140,13 +140,15 @@ def _solve(
     radii, sizes = attempt.radius * sizes, tangent.balance(best.x, sizes)
     curvature: Array | float = 0.0
     if best.nonlinear is not None and best.nonlinear.hessian is not None:
-        curvature = jnp.where(
-            state.was_restoring & (T("CURV", 1) > 0), finite(best.nonlinear.hessian), 0
-        )
+        curvature = jnp.where(state.was_restoring, finite(best.nonlinear.hessian), 0)
     hessian = jnp.where(attempt.is_elastic, curvature, state.hessian)
     grad = jnp.where(attempt.is_elastic, 0, finite(best.grad))
     programme = Programme.of(tangent, gaps, grad, hessian, sizes)
-    basis = select(attempt.is_factored, state.basis, Basis.of_axes(sizes, gaps.below.size, HELD))
+    basis = Basis.of_axes(sizes, gaps.below.size, HELD)
+    if (axes := problem.conjugate_axes) is not None:
+        ready = replace(basis, directions=axes, owners=jnp.full_like(basis.owners, FREE))
+        basis = select(jnp.isfinite(axes[0, 0]) & ~attempt.is_elastic, ready, basis)
+    basis = select(attempt.is_factored, state.basis, basis)
     guess = jnp.where(jnp.isfinite(gaps.towards(state.working)), state.working, 0)
     basis = factorise(programme, basis, jnp.where(gaps.is_equality, 1, guess))
 

@@ -37,7 +37,7 @@ class Face(Polyhedron):
         return found.x, found.is_feasible
 
     def restricted(self, x: Array, grad: Array, factor: Array) -> Array:
-        limits, gaps = self.limits, self.limits.gaps(x)
+        limits, gaps = self.limits, self.gaps_of(x)
         is_open = (gaps.touched_side != 0) & ~self._held
         gaps = replace(
             gaps,
