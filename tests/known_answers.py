@@ -22,7 +22,7 @@ import numpy as np
 
 import jaxbound as jb
 
-METHODS = ["lm", "bfgs", "gill-murray", "l-bfgs-b", "cg", "tolmin", "bobyqa"]
+METHODS = ["lm", "bfgs", "gill-murray", "l-bfgs-b", "cg", "tolmin", "sqp", "bobyqa"]
 PRECISIONS = ["float32", "float64"]
 SIZE, ROWS, POINTS = 4, 5, 48
 MAX_EVALS = 3000
@@ -409,7 +409,7 @@ FAMILIES = {
         partial(draw_polynomial, 2, 1e5), solve_polynomial, judge_polynomial, METHODS
     ),
     "peak": Family(draw_peak, partial(solve_fit, peak), judge_peak, METHODS),
-    "rows": Family(draw_rows, solve_convex, judge_convex, ["tolmin"]),
+    "rows": Family(draw_rows, solve_convex, judge_convex, ["tolmin", "sqp"]),
 }
 
 

@@ -14,8 +14,8 @@ import jaxbound as jb
 # Compiling takes most of the time, so some methods get one precision unless this is set.
 IS_THOROUGH = bool(os.environ.get("JAXBOUND_THOROUGH"))
 USUAL = {
-    "float64": ["bfgs", "lm", "tolmin", "l-bfgs-b", "cg"],
-    "float32": ["bfgs", "lm", "bobyqa", "gill-murray"],
+    "float64": ["bfgs", "lm", "tolmin", "sqp", "l-bfgs-b", "cg"],
+    "float32": ["bfgs", "lm", "curved sqp", "bobyqa", "gill-murray"],
 }
 METHODS = sorted({method for methods in USUAL.values() for method in methods})
 SOLVERS = [
@@ -24,6 +24,7 @@ SOLVERS = [
     for dtype in USUAL
     if IS_THOROUGH or method in USUAL[dtype]
 ]
+WITH_ROWS = ["tolmin", "sqp", "curved sqp"]
 SIZE, ROWS, RESIDUALS = 4, 4, 12
 INF = np.inf
 
@@ -197,7 +198,7 @@ class Trap(NamedTuple):
         has_bounds = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         has_rows = np.isfinite(self.row_lower).any() or np.isfinite(self.row_upper).any()
         refused = {"cg": has_bounds, "lm": self.landscape not in FITS}.get(method, False)
-        return not refused and (method == "tolmin" or not has_rows)
+        return not refused and (method in WITH_ROWS or not has_rows)
 
     def operands(self, dtype):
         found = self._asdict() | {"landscape": (FITS + OTHERS).index(self.landscape)}
@@ -246,6 +247,14 @@ def scatter(x):
     return bits.astype(x.dtype) / 2.0**32
 
 
+def curved_rows(trap):
+    """The same feasible set, by rows that are not linear."""
+    origin = jnp.where(jnp.isfinite(trap.row_lower), trap.row_lower, trap.row_upper)
+    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    limits = (jnp.arcsinh(limit - origin) for limit in (trap.row_lower, trap.row_upper))
+    return jb.NonlinearConstraint(lambda x: jnp.arcsinh(trap.rows @ x - origin), *limits)
+
+
 def solve_traced(method, trap, watch=lambda x, value: None):
     index = trap.landscape.astype(jnp.int32)
 
@@ -268,7 +277,9 @@ def solve_traced(method, trap, watch=lambda x, value: None):
     options = {"method": method, "max_evals": trap.max_evals.astype(jnp.int32)}
     if method != "cg":
         options |= {"lower": trap.lower, "upper": trap.upper}
-    if method == "tolmin":
+    if method == "curved sqp":
+        options |= {"method": "sqp", "constraints": curved_rows(trap)}
+    elif method in WITH_ROWS:
         options["constraints"] = jb.LinearConstraint(trap.rows, trap.row_lower, trap.row_upper)
     if method == "lm":
         return jb.least_squares(residual, trap.start, **options)

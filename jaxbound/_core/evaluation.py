@@ -79,4 +79,4 @@ class Evaluation:
             return rows.matrix
         jacobian = self.nonlinear.jacobian
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        return jacobian if all(rows.nonlinear) else rows.matrix + jacobian
+        return rows.matrix + jacobian if rows.has_linear else jacobian

@@ -34,7 +34,7 @@ class FeasibleSet:
     problem: Problem
 
     def surveyed(self, x: Array) -> Self:
-        """Ready for many questions about the point under test, which is what `x` then stands for."""
+        """Ready for many questions about the point under test, which every later `x` must be."""
         return self
 
     def free_subspace(self, point: Evaluation, sizes: Array) -> Subspace:

@@ -20,6 +20,10 @@ class Rows:
     upper: Array
     nonlinear: tuple[bool, ...] = static(default=())
 
+    @property
+    def has_linear(self) -> bool:
+        return not (self.nonlinear and all(self.nonlinear))
+
 
 @record
 class Multipliers:

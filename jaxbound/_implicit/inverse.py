@@ -68,7 +68,7 @@ def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) 
 
 
 def _fits(frame: Frame, conditions: Multiply, solution: Array) -> Array:
-    """Whether it is whole, and its curvature that of the solution, tried along all of it at once."""
+    """Whether it is whole, and has the solution's curvature along a mixture of its directions."""
     weights = jnp.where(
         frame.is_free, 1 + jnp.cos(jnp.arange(frame.rows.size, dtype=solution.dtype)) / 2, 0
     )

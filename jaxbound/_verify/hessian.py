@@ -24,10 +24,12 @@ from jaxbound._verify.model import Site
 
 @record
 class HessianModel(DenseModel):
-    """Attributes:
-    test: The weights of the columns in the probe that is to confirm them, or zero.
-    is_exact: Whether `factor` is the method's.
-    is_refuted: Whether the usual probes are yet to be chosen.
+    """A `DenseModel` that may be complete from the start.
+
+    Attributes:
+        test: The weights of the columns in the probe that is to confirm them, or zero.
+        is_exact: Whether `factor` is the method's.
+        is_refuted: Whether the usual probes are yet to be chosen.
     """
 
     test: Array

@@ -24,7 +24,7 @@ from traps import (
 
 import jaxbound as jb
 
-DEFAULTS = ["bfgs", "lm", "tolmin"]
+DEFAULTS = ["bfgs", "lm", "tolmin", "sqp", "curved sqp"]
 # The shift puts the answer nearer to a singularity than the probes are long, so it may be missed.
 TOO_FINE = {
     ("float32", name, "shifted")

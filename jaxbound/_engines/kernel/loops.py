@@ -11,17 +11,22 @@ from typing import Any, NamedTuple
 from jaxbound._engines.kernel.blocks import counting
 from jaxbound._engines.kernel.elements import Element, Index, Shape, by_part, choose, joined, parts
 from jaxbound._engines.kernel.memory import Position, Variable, consecutive
-from jaxbound._engines.kernel.scalars import Scalar, building, constant, expression, minimum
+from jaxbound._engines.kernel.scalars import BOOL, Scalar, building, constant, expression, minimum
 
 # A long sum is taken in parts of this many trips, or its rounding error would grow with its length.
 _TRIPS_IN_PART = 128
 # A large product keeps this many rows and columns of sums going, so that loads serve several.
 _TILE, _TILED_TERMS = 4, 2048
+# A loop of up to this many entries takes vectors of half the width, which halves its code.
+_SHORT = int(__import__("os").environ.get("SHORT", 512))
 
 
 class Fold(NamedTuple):
+    """One that `is_idempotent` may take an entry twice."""
+
     combine: Callable[[Element, Element], Element]
     identity: Element
+    is_idempotent: bool
 
 
 class Sweep(NamedTuple):
@@ -68,7 +73,8 @@ class Nest:
         if looped and self.vector_axis is not None and building.get().loop_width > 1:
             wanted = self.vector_axis % len(space)
             axis = wanted if wanted in looped else looped[-1]
-            width = min(building.get().loop_width, 1 << (space[axis].bit_length() - 1))
+            width = building.get().loop_width // (1 if space[axis] > _SHORT else 2)
+            width = min(width, 1 << (space[axis].bit_length() - 1))
             self.sweeps[axis] = Sweep(space[axis], width, is_vector=width > 1)
 
     @property
@@ -166,14 +172,15 @@ def _accumulate(
 
     for nest, row in terms.items():
         assert nest.fold is not None
-        combine, identity = nest.fold
+        combine, identity, is_idempotent = nest.fold
         for term in row:
             if key(nest, term) in totals:
                 continue
             variables = [Variable(part.dtype, max(width, part.width)) for part in parts(term)]
             totals[key(nest, term)] = variables
             before = joined([variable.read() for variable in variables])
-            after = choose(is_new, combine(before, term), before)
+            after = combine(before, term)
+            after = after if is_idempotent else choose(is_new, after, before)
             for variable, start, part in zip(variables, parts(identity), parts(after), strict=True):
                 variable.write(start, outside)
                 variable.write(part)
@@ -187,10 +194,20 @@ def _accumulate(
 
 def _fold_vector(nest: Nest, total: Element, width: int) -> Element:
     assert nest.fold is not None
+    if width > 1 and nest.fold.is_idempotent and parts(total)[0].dtype == BOOL:
+        (flags,), (is_all,) = parts(total), parts(nest.fold.identity)
+        # LLVM is slow to compile the halving of flags.
+        return ~_any(~flags) if is_all.detail else _any(flags)
     while width > 1:
         width //= 2
         total = nest.fold.combine(*(by_part(partial(_half, k, width), total) for k in (0, 1)))
     return total
+
+
+def _any(flags: Scalar) -> Scalar:
+    found = expression("any", BOOL, (flags,))
+    found.width = 1
+    return found
 
 
 def _half(which: int, width: int, vector: Scalar) -> Scalar:

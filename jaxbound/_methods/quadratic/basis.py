@@ -12,7 +12,7 @@ Every change of kind is an update of rank one or two.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +23,7 @@ from jaxbound._methods.limits import Limits, cancellation
 from jaxbound._methods.quadratic.programme import Programme
 
 FREE, HELD = -1, -2
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Rates(NamedTuple):
@@ -34,10 +35,12 @@ class Rates(NamedTuple):
 
 @record
 class Basis:
-    """Attributes:
-    directions: One in each row.
-    owners: For an edge the index of its limit, else `FREE` or `HELD`.
-    sides: For each limit, +1 if it is active at its upper end, −1 at its lower, else 0.
+    """The directions, and the working set.
+
+    Attributes:
+        directions: One in each row.
+        owners: For an edge the index of its limit, else `FREE` or `HELD`.
+        sides: For each limit, +1 if it is active at its upper end, −1 at its lower, else 0.
     """
 
     directions: Array
@@ -131,10 +134,10 @@ class Basis:
         """Leave direction `index` the only one with a rate, and give it to `owner`.
 
         For a limit, the `rates` are its normal's. For `FREE`, they are those of H times the
-        direction. `HELD` changes only the kind, and an index of −1 nothing.
+        direction. An index of −1 changes nothing.
         """
         is_pivot, pivot = is_at(index, rates), entry(rates, index)
-        changes = (index >= 0) & (owner != HELD)
+        changes = index >= 0
         scale = jnp.where(owner == FREE, lax.rsqrt(pivot), 1 / pivot)
         shares = jnp.where(changes, jnp.where(is_pivot, -scale, rates / pivot), 0)
         kept = jnp.where(is_pivot & changes, 0, jnp.ones_like(rates))
@@ -144,16 +147,13 @@ class Basis:
         return Basis(
             directions,
             jnp.where(is_pivot, owner, self.owners),
-            jnp.where(index >= 0, sides, self.sides),
+            jnp.where(changes, sides, self.sides),
         )
 
     def keeping(self, kept: Array) -> "Basis":
         """With the active limits outside the mask let go, and their edges held."""
         owners = jnp.where(self.is_edge & ~self.by_direction(kept), HELD, self.owners)
         return replace(self, owners=owners, sides=jnp.where(kept, self.sides, 0))
-
-
-_IN_BOUNDS: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def argmax(values: Array) -> Array:

@@ -23,14 +23,16 @@ _MOST_PROJECTIONS = 6
 
 @record
 class Ascent:
-    """Attributes:
-    loads: For each edge, the magnitude of its multiplier.
-    entering: The violated limit that is being taken in, or −1 if there is none.
-    side: Its side.
-    shortfall: Its violation.
-    load: Its multiplier so far.
-    excused: Dependent limits that are violated only by the others' rounding.
-    conflict: If it has failed, limits that no step satisfies together, or none.
+    """The state of the dual method.
+
+    Attributes:
+        loads: For each edge, the magnitude of its multiplier.
+        entering: The violated limit that is being taken in, or −1 if there is none.
+        side: Its side.
+        shortfall: Its violation.
+        load: Its multiplier so far.
+        excused: Dependent limits that are violated only by the others' rounding.
+        conflict: If it has failed, limits that no step satisfies together, or none.
     """
 
     basis: Basis
@@ -133,8 +135,10 @@ def _pivot(programme: Programme, old: Ascent) -> Ascent:
 
 @record
 class Projection:
-    """Attributes:
-    conflict: Limits that no point satisfies together. Empty unless that has been shown.
+    """A nearest point.
+
+    Attributes:
+        conflict: Limits that no point satisfies together. Empty unless that has been shown.
     """
 
     x: Array

@@ -21,13 +21,15 @@ from jaxbound._methods.quadratic.programme import Programme
 
 @record
 class Walk:
-    """Attributes:
-    outside: The side on which each limit is violated, or 0.
-    ignored: Limits that have proved to depend on the active ones.
-    slopes: The objective's, along each direction.
-    errors: Their rounding errors.
-    is_settled: Whether the last step reached the minimum along the free directions.
-    standstill: How many steps in a row have had no length.
+    """The state of the primal method.
+
+    Attributes:
+        outside: The side on which each limit is violated, or 0.
+        ignored: Limits that have proved to depend on the active ones.
+        slopes: The objective's, along each direction.
+        errors: Their rounding errors.
+        is_settled: Whether the last step reached the minimum along the free directions.
+        standstill: How many steps in a row have had no length.
     """
 
     basis: Basis

@@ -1,6 +1,5 @@
 """Whether a trial point becomes the next iterate, and what is learnt from it."""
 
-import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,42 +7,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.problem import Problem, Rows
+from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select, when
-from jaxbound._linalg.products import dot, largest, ratio
+from jaxbound._linalg.products import dot, ratio
 from jaxbound._methods.limits import cancellation, finite
 from jaxbound._methods.sqp.filter import Filter, improves_on
-from jaxbound._methods.sqp.quasi_newton import damped_update, multiple_of_identity
+from jaxbound._methods.sqp.hessian import with_hessian
+from jaxbound._methods.sqp.radius import SLIGHT, distance_to_rows, growth, shrinkage
 from jaxbound._methods.sqp.state import SqpState
 from jaxbound._methods.sqp.tangent import rows_of, violations
 from jaxbound._methods.stopping import NOISE_MARGIN, measure_noise
 
-
-def T(n, v):
-    return float(os.environ.get(n, v))
-
-
 # A step must bring this share of the decrease that was predicted.
-_SUFFICIENT_DECREASE = T("SD", 0.1)
-# A step is meant to lower the objective if it should gain this multiple of price × violation².
-_SWITCHING = T("SW", 1)
-# A value counts as lower than one in the filter by this share of price × violation.
-_MARGIN = T("MG", 1e-3)
-# A radius that stops a step grows by the first factor, or by the second if the model was right to
-# within the third.
-_GROWTH, _FAST_GROWTH, _CLOSE = 2, T("FG", 8), 0.01
-# After a failure, the radii shrink to between these shares of the step.
-_LEAST_SHARE, _NAN_SHARE, _GREATEST_SHARE = 0.1, 0.25, 0.5
-_RECORD_SHARE = T("RS", 0.5)
-_FARTHEST_ROW = T("FR", 1e4)
-_SLIGHT = 0.1
-_STALE = T("ST", 10)
+_SUFFICIENT_DECREASE = 0.1
+# A value counts as lower than one in the filter by this share of what its violation is worth.
+_MARGIN = 1e-3
+# Where the objective is level, a unit of violation is still worth this share of what was gained.
+_LEAST_PRICE = 1e-3
+# A step of restoration may fall short of a new record by this share of the way to it.
+_RECORD_SHARE = 0.5
+# The rows' units are renewed once a row's slope has grown by this factor.
+_STALE = 10
 
 
 class Verdict(NamedTuple):
-    """Attributes:
-    curvature: If the step is worth a second-order correction, what the tangents missed of each
-        limit's value. Otherwise zero.
+    """What became of a trial.
+
+    Attributes:
+        curvature: If the step is worth a second-order correction, what the tangents missed of each
+            limit's value. Otherwise zero.
     """
 
     is_accepted: Array
@@ -92,7 +84,7 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
     best, is_usable, forecast = state.progress.best, point.is_usable(problem), state.forecast
     is_first, is_probe = ~state.progress.has_started, state.probes > 0
     rows, sizes = rows_of(problem), state.sizes_at(problem, point.x)
-    stretch = jnp.where(is_first & is_usable, _distance_to_rows(rows, point, sizes), 1)
+    stretch = jnp.where(is_first & is_usable, distance_to_rows(rows, point, sizes), 1)
     scales = state.row_scales.after(rows, best, point, stretch * sizes)
     state = replace(
         state,
@@ -104,12 +96,12 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
 
     # Where the objective is level, a violation still has a price.
     gained = jnp.where(is_first, 0, jnp.abs(state.start.value - best.value))
-    prices = jnp.maximum(jnp.abs(state.multipliers[: trial.misses.size]), T("LP", 1e-3) * gained)
+    prices = jnp.maximum(jnp.abs(state.multipliers[: trial.misses.size]), _LEAST_PRICE * gained)
     noise = value_noise(problem, state)
     value = point.value + _MARGIN * dot(prices, trial.misses) - noise
     is_unfiltered = state.filter.accepts(trial.violation, value)
     is_better = is_unfiltered & improves_on(state.violation, best.value, trial.violation, value)
-    least = _SWITCHING * jnp.max(prices, initial=0) * state.violation**2
+    least = jnp.max(prices, initial=0) * state.violation**2
     aims_at_objective = forecast.decrease > least
     is_better &= ~aims_at_objective | (
         trial.gain + noise >= _SUFFICIENT_DECREASE * forecast.decrease
@@ -122,10 +114,13 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
     )
 
     corrects = is_usable & ~is_accepted & ~state.is_restoring & ~forecast.is_corrected
-    corrects &= (trial.violation > 0) & jnp.any(trial.curvature != 0) & (T("SOC", 1) > 0)
+    corrects &= (trial.violation > 0) & jnp.any(trial.curvature != 0)
     corrects &= forecast.decrease - trial.corrected < jnp.abs(forecast.decrease) / 2
-    change = _change_of_radius(
-        state, trial, Verdict(is_accepted, is_usable, trial.curvature), aims_at_objective
+    gain = jnp.where(is_usable, trial.gain, jnp.nan)
+    change = jnp.where(
+        is_accepted,
+        growth(state, gain, trial.violation),
+        shrinkage(forecast, gain, aims_at_objective | state.is_restoring),
     )
     state = replace(
         state, radius=state.radius * jnp.where(is_first | is_probe | corrects, 1, change)
@@ -151,43 +146,14 @@ def _restores(state: SqpState, trial: _Trial) -> Array:
     rounding = cancellation(trial.gain) * state.violation
     hoped = state.record - (state.violation - forecast.decrease)
     is_record = jnp.abs(trial.corrected - forecast.decrease) < _RECORD_SHARE * hoped
-    is_record &= (
-        (T("REC", 1) > 0) & ~forecast.is_feasible & (trial.violation <= state.filter.ceiling)
-    )
+    is_record &= ~forecast.is_feasible & (trial.violation <= state.filter.ceiling)
     return (trial.gain + rounding >= _SUFFICIENT_DECREASE * forecast.decrease) | is_record
-
-
-def _distance_to_rows(rows: Rows, point: Evaluation, sizes: Array) -> Array:
-    """In `sizes`, and at least 1. A first trust region that cannot reach them would be too timid."""
-    values = point.row_values(rows)
-    misses = jnp.maximum(rows.lower - values, values - rows.upper)
-    slopes = dot(jnp.abs(point.row_normals(rows)), sizes)
-    distances = jnp.where(misses < _FARTHEST_ROW * slopes, ratio(misses, slopes), 1)
-    return jnp.max(distances, initial=1)
-
-
-def _change_of_radius(
-    state: SqpState, trial: _Trial, verdict: Verdict, aims_at_objective: Array
-) -> Array:
-    forecast = state.forecast
-    shortfall = (forecast.decrease - trial.gain) / jnp.abs(forecast.decrease)
-    is_right = jnp.abs(shortfall) < _CLOSE
-    is_right &= state.is_restoring | (trial.violation <= _CLOSE * state.violation)
-    # Where the parabola along the step has its minimum, if it is the decrease that was lacking.
-    share = jnp.where(aims_at_objective | state.is_restoring, 0.5 / shortfall, 1)
-    share = jnp.where(verdict.is_usable & (share > 0), share, _NAN_SHARE)
-    return first_of(
-        (~verdict.is_accepted, jnp.clip(share, _LEAST_SHARE, _GREATEST_SHARE) * forecast.reach),
-        (forecast.at_radius & is_right, _FAST_GROWTH),
-        (forecast.at_radius & (trial.violation <= jnp.maximum(state.violation, _SLIGHT)), _GROWTH),
-        otherwise=jnp.ones_like(share),
-    )
 
 
 def _moved(problem: Problem, state: SqpState, trial: _Trial, begins: Array) -> SqpState:
     """With `trial` as the iterate. The pursuit of the objective may begin there, or begin again."""
     progress, point = state.progress, trial.point
-    state = _with_hessian(problem, state, point)
+    state = with_hessian(problem, state, point)
     state = replace(
         state.with_progress(best=point, iterations=progress.iterations + progress.has_started),
         violation=trial.violation,
@@ -214,7 +180,7 @@ def _in_present_units(problem: Problem, state: SqpState, misses: Array) -> SqpSt
     normals = best.row_normals(rows_of(problem))
     units = jnp.maximum(dot(jnp.abs(normals), state.sizes_at(problem, best.x)), old)
     violation = dot(misses, ratio(old, units))
-    is_due = jnp.any(units > _STALE * old) & (state.was_restoring | (violation <= _SLIGHT))
+    is_due = jnp.any(units > _STALE * old) & (state.was_restoring | (violation <= SLIGHT))
     renewed = replace(
         state,
         row_scales=replace(state.row_scales, units=units),
@@ -239,34 +205,3 @@ def _curvature(state: SqpState, trial: Evaluation) -> Array:
         return jnp.zeros_like(state.row_scales.units)
     along = dot(finite(best.nonlinear.jacobian), trial.x - best.x)
     return finite(trial.nonlinear.values - best.nonlinear.values - along)
-
-
-def _with_hessian(problem: Problem, state: SqpState, trial: Evaluation) -> SqpState:
-    """That of the Lagrangian at `trial`. A step of restoration brings no multipliers for it."""
-    best, is_first = state.progress.best, ~state.progress.has_started
-    if trial.hessian is not None:
-        hessian = trial.hessian
-        if trial.nonlinear is not None:
-            assert trial.nonlinear.hessian is not None
-            hessian += jnp.where(state.is_restoring, 0, trial.nonlinear.hessian)
-        hessian = finite(hessian)
-        is_same = jnp.all(hessian == state.hessian) & (trial.nonlinear is None)
-        return replace(state, hessian=hessian, is_factored=state.is_factored & is_same)
-
-    rows, sizes = rows_of(problem), state.sizes_at(problem, trial.x)
-    change, step = finite(trial.grad - best.grad), trial.x - best.x
-    if trial.nonlinear is not None:
-        weights = ratio(state.multipliers[: len(rows.matrix)], state.row_scales.units)
-        change += dot(finite(weights), trial.row_normals(rows) - best.row_normals(rows))
-    # The slope of a variable that stays on its bound has no say in any step.
-    change = jnp.where(problem.is_on_bound(best.x) & (step == 0), 0, change)
-    learnt, is_guess = damped_update(state.hessian, step, change, sizes, state.is_guess)
-    slope = largest(finite(problem.projected_gradient(trial.x, trial.grad)) * sizes)
-    guess = multiple_of_identity(jnp.where(slope > 0, slope, 1), sizes)
-    learns = ~is_first & ~state.is_restoring
-    return replace(
-        state,
-        hessian=first_of((learns, learnt), (state.is_guess, guess), otherwise=state.hessian),
-        is_guess=jnp.where(learns, is_guess, state.is_guess),
-        is_factored=jnp.bool_(False),
-    )

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import select
 from jaxbound._core.status import Status, status_of
 from jaxbound._methods.limits import Limits
 from jaxbound._methods.quadratic.basis import entry
@@ -71,7 +70,8 @@ def start_inward(problem: Problem, state: SqpState, trial: Evaluation, failures:
 
 
 def _without(limits: Limits, dropped: Array) -> Limits:
-    lower, upper = select(dropped, (-jnp.inf, jnp.inf), (limits.lower, limits.upper))
+    lower = jnp.where(dropped, -jnp.inf, limits.lower)
+    upper = jnp.where(dropped, jnp.inf, limits.upper)
     return replace(limits, lower=lower, upper=upper)
 
 

@@ -8,8 +8,8 @@ from jaxbound._core.records import first_true, record
 _CAPACITY = 8
 # A point must lower the violation of a pair to this share, or else its value.
 _VIOLATION_SHARE = 0.999
-# Rows are scaled to about 1 at the start. No iterate violates them by more than this.
-_CEILING = float(__import__("os").environ.get("CEIL", 1))
+# Rows are scaled to about 1 at the start. No iterate adds more than this to its violation.
+_CEILING = 1
 
 
 @record

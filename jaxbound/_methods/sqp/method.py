@@ -18,20 +18,18 @@ from jaxbound._core.method import Details, Frame, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import distinct_record, static, when
 from jaxbound._core.status import Status, status_of
-from jaxbound._methods.limits import finite
+from jaxbound._methods.limits import Limits, finite
 from jaxbound._methods.quadratic.basis import HELD, Basis
 from jaxbound._methods.quadratic.dual import project
-from jaxbound._methods.sqp.acceptance import T, take_in
+from jaxbound._methods.sqp.acceptance import take_in
 from jaxbound._methods.sqp.escapes import linear_limits, probe_violation, start_inward
 from jaxbound._methods.sqp.face import Face
 from jaxbound._methods.sqp.filter import Filter
+from jaxbound._methods.sqp.radius import first_radius
 from jaxbound._methods.sqp.state import Forecast, SqpState
 from jaxbound._methods.sqp.subproblem import plan_step
 from jaxbound._methods.sqp.tangent import RowScales, rows_of
 from jaxbound._methods.stopping import Stagnation, Start
-
-# The first radius, beside the variables' sizes. For a quadratic objective it is this power of eps.
-_FIRST_RADIUS, _QUADRATIC_POWER = T("R", 1), -1 / 5
 
 
 @distinct_record
@@ -93,7 +91,7 @@ class SQP(Method[SqpState]):
             violation=zero,
             is_feasible=no,
             record=zero,
-            radius=zero + _first_radius(problem),
+            radius=first_radius(problem),
             filter=Filter.empty(zero),
             forecast=Forecast(zero, no, zero, no, no),
             is_restoring=no,
@@ -111,24 +109,18 @@ class SQP(Method[SqpState]):
 
         A quadratic is defined everywhere, and its first step does as much.
         """
-        limits, x = linear_limits(problem), state.progress.query
-        if problem.rows is None:
+        if (rows := problem.rows) is None:
             return state
-        rows = problem.rows
-        is_valid = limits.are_valid & jnp.all(
-            (rows.lower <= rows.upper) & (rows.lower < jnp.inf) & (rows.upper > -jnp.inf)
-        )
-        status = status_of((~is_valid, Status.INVALID_INPUT))
-        sizes = limits.first_sizes(problem, x)
-        if not problem.is_quadratic and not (rows.nonlinear and all(rows.nonlinear)):
+        limits, x = linear_limits(problem), state.progress.query
+        is_valid = Limits.of(problem).are_valid
+        sizes, conflict = limits.first_sizes(problem, x), state.conflict
+        if rows.has_linear and not problem.is_quadratic:
             found = project(limits, x, sizes)
-            status = status_of(
-                (~is_valid, Status.INVALID_INPUT),
-                (jnp.any(found.conflict), Status.INFEASIBLE),
-            )
-            x = problem.clip(jnp.where(is_valid, found.x, x))
-            state = replace(state, conflict=found.conflict & is_valid)
-        state = replace(state, start=replace(state.start, sizes=sizes))
+            x, conflict = problem.clip(jnp.where(is_valid, found.x, x)), found.conflict & is_valid
+        status = status_of(
+            (~is_valid, Status.INVALID_INPUT), (jnp.any(conflict), Status.INFEASIBLE)
+        )
+        state = replace(state, start=replace(state.start, sizes=sizes), conflict=conflict)
         return state.with_progress(query=x, best=replace(state.progress.best, x=x), status=status)
 
     def advance(self, problem: Problem, state: SqpState, trial: Evaluation) -> SqpState:
@@ -145,7 +137,7 @@ class SQP(Method[SqpState]):
     ) -> SqpState:
         bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
         state = when(~bad_start, lambda state: self.advance(problem, state, trial), state)
-        has_linear_rows = not all(rows_of(problem).nonlinear or [problem.rows is None])
+        has_linear_rows = problem.rows is not None and problem.rows.has_linear
         again = start_inward if has_linear_rows and not problem.is_quadratic else self.start_again
         return when(bad_start, lambda state: again(problem, state, trial, failures), state)
 
@@ -155,7 +147,7 @@ class SQP(Method[SqpState]):
         blank = replace(best, value=jnp.full_like(best.value, jnp.inf))
         return replace(
             state.with_progress(query=best.x, best=blank, status=status_of()),
-            radius=jnp.full_like(best.value, _first_radius(problem)),
+            radius=first_radius(problem),
             probes=jnp.int32(0),
             stagnation=Stagnation.start(best.value),
         )
@@ -199,10 +191,6 @@ class SQP(Method[SqpState]):
         if state.progress.best.hessian is not None:
             return details
         return details | {"hessian_estimate": jnp.where(state.is_guess, jnp.nan, state.hessian)}
-
-
-def _first_radius(problem: Problem) -> float:
-    return float(problem.eps**_QUADRATIC_POWER if problem.is_quadratic else _FIRST_RADIUS)
 
 
 def _warmed(state: SqpState, warm: Details) -> SqpState:

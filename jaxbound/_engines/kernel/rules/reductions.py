@@ -59,7 +59,7 @@ _FOLDS: dict[str, tuple[Callable[[Element, Element], Element], Callable[[Any], A
 
 def _fold(kind: str, dtype: np.dtype[Any]) -> Fold:
     combine, identity = _FOLDS[kind]
-    return Fold(combine, number(identity(dtype), dtype))
+    return Fold(combine, number(identity(dtype), dtype), kind in ("max", "min", "and", "or"))
 
 
 def _refuse_unordered(step: Step) -> str | None:
