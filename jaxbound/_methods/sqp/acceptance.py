@@ -113,9 +113,10 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
         otherwise=is_better,
     )
 
-    corrects = is_usable & ~is_accepted & ~state.is_restoring & ~forecast.is_corrected
+    corrects = is_usable & ~is_accepted & ~state.is_restoring & ~forecast.is_amended
     corrects &= (trial.violation > 0) & jnp.any(trial.curvature != 0)
     corrects &= forecast.decrease - trial.corrected < jnp.abs(forecast.decrease) / 2
+    is_amended = corrects | (~is_usable & ~forecast.is_amended)
     gain = jnp.where(is_usable, trial.gain, jnp.nan)
     change = jnp.where(
         is_accepted,
@@ -123,7 +124,7 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
         shrinkage(forecast, gain, aims_at_objective | state.is_restoring),
     )
     state = replace(
-        state, radius=state.radius * jnp.where(is_first | is_probe | corrects, 1, change)
+        state, radius=state.radius * jnp.where(is_first | is_probe | is_amended, 1, change)
     )
 
     def moved(state: SqpState) -> SqpState:

@@ -17,6 +17,8 @@ from jaxbound._methods.sqp.tangent import rows_of
 
 # The lengths of the probes, beside the variables' sizes. Each is tried forwards and backwards.
 _PROBE_LENGTHS = (0.5, 0.5, 0.5, 0.05, 0.05, 0.005)
+# The part of a step that is tried after the whole has led to NaN.
+_SHARE = 0.5
 # How far an unusable start is moved off the limits that it is on, and how often.
 _INWARD, _MOST_STARTS = 0.01, 3
 
@@ -25,6 +27,22 @@ def linear_limits(problem: Problem) -> Limits:
     """With the nonlinear rows left unlimited."""
     limits, nonlinear = Limits.of(problem), rows_of(problem).nonlinear
     return _without(limits, jnp.array(nonlinear + (False,) * problem.size)) if nonlinear else limits
+
+
+def shortened(problem: Problem, state: SqpState) -> SqpState:
+    """Ask for a part of a step that led to NaN.
+
+    A smaller trust region alone would not keep a small variable off a bound where that happens.
+    """
+    x, forecast = state.progress.best.x, state.forecast
+    forecast = replace(
+        forecast,
+        decrease=_SHARE * forecast.decrease,
+        at_radius=jnp.bool_(False),
+        is_amended=jnp.bool_(True),
+    )
+    query = problem.clip(x + _SHARE * (state.progress.query - x))
+    return replace(state.with_progress(query=query), forecast=forecast)
 
 
 def probe_violation(problem: Problem, state: SqpState) -> SqpState:
@@ -64,8 +82,9 @@ def start_inward(problem: Problem, state: SqpState, trial: Evaluation, failures:
     )
     found = project(limits, x + _INWARD * sizes * step, state.sizes_at(problem, x))
     is_hopeless = (failures >= _MOST_STARTS) | ~found.is_feasible | jnp.all(found.x == x)
+    # Halfway, it is off every limit that either end is off.
     return state.with_progress(
-        query=problem.clip(found.x), status=status_of((is_hopeless, Status.NON_FINITE))
+        query=problem.clip((x + found.x) / 2), status=status_of((is_hopeless, Status.NON_FINITE))
     )
 
 

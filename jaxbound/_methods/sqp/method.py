@@ -22,7 +22,7 @@ from jaxbound._methods.limits import Limits, finite
 from jaxbound._methods.quadratic.basis import HELD, Basis
 from jaxbound._methods.quadratic.dual import project
 from jaxbound._methods.sqp.acceptance import take_in
-from jaxbound._methods.sqp.escapes import linear_limits, probe_violation, start_inward
+from jaxbound._methods.sqp.escapes import linear_limits, probe_violation, shortened, start_inward
 from jaxbound._methods.sqp.face import Face
 from jaxbound._methods.sqp.filter import Filter
 from jaxbound._methods.sqp.radius import first_radius
@@ -126,7 +126,9 @@ class SQP(Method[SqpState]):
     def advance(self, problem: Problem, state: SqpState, trial: Evaluation) -> SqpState:
         state, verdict = take_in(problem, state, trial)
         is_probing = state.probes > 0
-        state = when(~is_probing, lambda state: plan_step(problem, state, verdict), state)
+        shortens = ~verdict.is_usable & ~is_probing & ~state.forecast.is_amended
+        state = when(shortens, partial(shortened, problem), state)
+        state = when(~is_probing & ~shortens, lambda old: plan_step(problem, old, verdict), state)
         state = replace(state, probes=state.probes + is_probing)
         if problem.rows is None:
             return state
@@ -149,6 +151,7 @@ class SQP(Method[SqpState]):
             state.with_progress(query=best.x, best=blank, status=status_of()),
             radius=first_radius(problem),
             probes=jnp.int32(0),
+            start=replace(state.start, value=blank.value),
             stagnation=Stagnation.start(best.value),
         )
 

@@ -23,14 +23,14 @@ class Forecast:
         is_feasible: Whether the step satisfies the linearised rows.
         reach: The length of the step, beside the radius.
         at_radius: Whether the trust region stops it.
-        is_corrected: Whether the step has had its second-order correction.
+        is_amended: Whether the step has had its second chance: a correction, or a shortening.
     """
 
     decrease: Array
     is_feasible: Array
     reach: Array
     at_radius: Array
-    is_corrected: Array
+    is_amended: Array
 
 
 @record

@@ -60,7 +60,7 @@ def plan_step(problem: Problem, state: SqpState, verdict: Verdict) -> SqpState:
         is_feasible=solution.is_feasible,
         reach=largest(solution.step / state.sizes_at(problem, best.x)) / attempt.radius,
         at_radius=jnp.any(at_radius),
-        is_corrected=jnp.bool_(False),
+        is_amended=jnp.bool_(False),
     )
     # At the iterate itself, and not at the end of a step that may never be taken.
     present = -solution.basis.by_limit(dot(solution.basis.directions, finite(best.grad)))
@@ -79,7 +79,7 @@ def plan_step(problem: Problem, state: SqpState, verdict: Verdict) -> SqpState:
         filter=select(gives_up, state.filter.with_pair(state.violation, best.value), state.filter),
         record=jnp.where(gives_up & ~state.was_restoring, state.violation, state.record),
         forecast=select(
-            attempt.corrects, replace(state.forecast, is_corrected=attempt.corrects), forecast
+            attempt.corrects, replace(state.forecast, is_amended=attempt.corrects), forecast
         ),
         is_restoring=is_restoring,
     )
@@ -93,12 +93,9 @@ def plan_step(problem: Problem, state: SqpState, verdict: Verdict) -> SqpState:
 
 
 def _exact_gaps(tangent: Tangent, gaps: Gaps) -> Gaps:
-    """With none where a row's is only rounding, or where a bound may not be left."""
+    """With none where a row's is only rounding. A bound is reached exactly."""
     error = jnp.where(tangent.is_bound, 0, gaps.error)
-    is_fixed = tangent.is_bound & gaps.is_equality
-    below, above = (
-        jnp.where((jnp.abs(gap) <= error) | is_fixed, 0, gap) for gap in (gaps.below, gaps.above)
-    )
+    below, above = (jnp.where(jnp.abs(gap) <= error, 0, gap) for gap in (gaps.below, gaps.above))
     return replace(gaps, below=below, above=above, error=error)
 
 
@@ -150,7 +147,7 @@ def _solve(
         basis = select(jnp.isfinite(axes[0, 0]) & ~attempt.is_elastic, ready, basis)
     basis = select(attempt.is_factored, state.basis, basis)
     guess = jnp.where(jnp.isfinite(gaps.towards(state.working)), state.working, 0)
-    basis = factorise(programme, basis, jnp.where(gaps.is_equality, 1, guess))
+    basis = factorise(programme, basis, jnp.where(gaps.is_equality, gaps.nearer_side, guess))
 
     if problem.is_quadratic:  # A convex model that is exact needs no trust region.
         is_trusted = ~jnp.any(basis.held) & (state.progress.iterations == 0) & ~attempt.is_factored
@@ -198,7 +195,7 @@ def _concluded(
     is_stationary &= ~verdict.is_accepted | ~forecast.at_radius
     is_stationary = state.is_restoring & (is_stationary | is_still)
     status = status_of(
-        (forecast.is_corrected, Status.RUNNING),
+        (forecast.is_amended, Status.RUNNING),
         (has_arrived & ~state.is_restoring, Status.CONVERGED),
         (is_stationary & (state.is_feasible | ~verdict.is_usable), Status.STALLED),
         (is_still & ~state.is_restoring, Status.STALLED),
