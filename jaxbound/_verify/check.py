@@ -60,6 +60,10 @@ class Check:
     def at(self, stage: Stage) -> Array:
         return self.stage == int(stage)
 
+    @property
+    def is_under_way(self) -> Array:
+        return ~self.at(Stage.RESTING) & ~self.at(Stage.ENDED)
+
     def going(self, *cases: tuple[Array, Stage], otherwise: Array | Stage) -> "Check":
         coded = ((condition, jnp.int32(stage)) for condition, stage in cases)
         return replace(self, stage=first_of(*coded, otherwise=jnp.int32(otherwise)))

@@ -32,10 +32,6 @@ class Site(NamedTuple):
     typical: Array
     best_rank: Array
 
-    def surveyed(self) -> "Site":
-        """For use inside one branch, so that a trip that skips it pays nothing."""
-        return self._replace(limits=self.limits.surveyed(self.point.x))
-
 
 @record
 class Findings:

@@ -113,8 +113,7 @@ class Verified(Method[Any]):
         best = state.progress.best
         is_lower = jnp.isfinite(trial.value) & (trial.value < lowest.value)
         lowest = select(is_lower, replace(trial, grad=lowest.grad), lowest)
-        is_checking = ~state.check.at(Stage.RESTING) & ~state.check.at(Stage.ENDED)
-        reported = select(is_checking & (lowest.value < best.value), lowest, best)
+        reported = select(state.check.is_under_way & (lowest.value < best.value), lowest, best)
         return replace(state, tested=best).with_progress(best=reported)
 
     def _receive_on_rows(
@@ -144,11 +143,10 @@ class Verified(Method[Any]):
             lambda inner: self._to_method(problem, state, inner, trial, failures, was_checking),
             state.inner,
         )
-        progress, check = inner.progress, state.check
+        progress = inner.progress
         start = state.start.evaluated(progress.best)
         best_rank = jnp.maximum(state.best_rank, clear_rank(problem, trial))
         state = replace(state, inner=inner, start=start, best_rank=best_rank)
-        site = self._site(problem, state)
 
         has_stopped = (progress.status == int(Status.CONVERGED)) | (
             progress.status == int(Status.STALLED)
@@ -156,26 +154,35 @@ class Verified(Method[Any]):
         is_due = self._is_review_due(problem, iterations, inner)
         begins = iterates & progress.has_started & (has_stopped | is_due)
         begins &= self.method.is_feasible(problem, inner)
+        asked: dict[str, Any] = {"query": progress.query, "optimality": progress.optimality}
+        asked |= {"best": progress.best} if self.needs is Needs.VALUE else {}
+        check, asked = when_in_place(
+            begins | ~iterates,
+            lambda old: self._check_on(problem, state, begins, *old),
+            (state.check, asked),
+        )
+        state = replace(state, check=check).with_progress(**asked)
+        return state.with_progress(status=self._status(problem, state, check.is_under_way))
+
+    def _check_on(
+        self, problem: Problem, state: VerifiedState, begins: Array, check: Check, asked: Any
+    ) -> tuple[Check, Any]:
+        """Take the check as far as it can go without an evaluation, and renew what is `asked`."""
+        site = self._site(problem, state)
         check = when_in_place(
-            begins,
-            lambda check: check.begin(site.surveyed(), self.method.scales(problem, inner)),
-            check,
+            begins, lambda check: check.begin(site, self.method.scales(problem, state.inner)), check
         )
         if self.needs is Needs.VALUE:
             point = check.model.with_gradient(site, site.point)
             site = site._replace(point=select(check.at(Stage.JUDGING), point, site.point))
-            state = state.with_progress(best=site.point)
+            asked = asked | {"best": site.point}
         check, optimality = when_in_place(
-            check.at(Stage.JUDGING),
-            lambda old: old[0].judge(site.surveyed()),
-            (check, progress.optimality),
+            check.at(Stage.JUDGING), lambda old: old[0].judge(site), (check, asked["optimality"])
         )
-        is_checking = ~check.at(Stage.RESTING) & ~check.at(Stage.ENDED)
         check, query = when_in_place(
-            is_checking, lambda old: old[0].aim(site.surveyed()), (check, progress.query)
+            check.is_under_way, lambda old: old[0].aim(site), (check, asked["query"])
         )
-        state = replace(state, check=check).with_progress(query=query, optimality=optimality)
-        return state.with_progress(status=self._status(problem, state, is_checking))
+        return check, asked | {"query": query, "optimality": optimality}
 
     def is_closing(self, problem: Problem, state: VerifiedState) -> Array:
         return self.method.is_closing(problem, state.inner) | ~state.check.at(Stage.RESTING)
@@ -207,11 +214,17 @@ class Verified(Method[Any]):
     def _to_check(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, is_checking: Array
     ) -> VerifiedState:
-        site, progress = self._site(problem, state), state.progress
-        trial = state.check.model.with_gradient(site, trial)
+        progress = state.progress
+        if self.needs is Needs.VALUE:
+            trial = state.check.model.with_gradient(self._site(problem, state), trial)
+
+        def take_in(old: Outcome) -> Outcome:
+            site = self._site(problem, state)
+            return old.check.take_in(site, site.limits.on_tangent(trial))
+
         check, moved = when_in_place(
             is_checking,
-            lambda old: old.check.take_in(site.surveyed(), site.limits.on_tangent(trial)),
+            take_in,
             Outcome(state.check, jnp.bool_(False)),
         )
         return replace(state, check=check).with_progress(
@@ -274,7 +287,7 @@ class Verified(Method[Any]):
         return is_doubled & is_running(progress.status)
 
     def _site(self, problem: Problem, state: VerifiedState) -> Site:
-        limits = self.method.feasible_set(problem, state.inner)
+        limits = self.method.feasible_set(problem, state.inner).surveyed(state.progress.best.x)
         point = limits.on_tangent(state.progress.best)
         return Site(problem, limits, point, state.start.sizes, state.best_rank)
 

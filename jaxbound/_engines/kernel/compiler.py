@@ -35,6 +35,8 @@ _DTYPES = {
 }
 # Axes up to the first of these lengths are written out, if that makes no more scalars than this.
 _UNROLLED, _MOST_UNROLLED = (8, 4, 2, 1), 16_000
+# A long program may make this many for each step, since its loops would take as long to compile.
+_UNROLLED_PER_STEP = 6.5
 # A longer program would compile for too long, and could spill more than a thread's stack holds.
 _MOST_STEPS = 30_000
 # With a larger array, or more numbers in a state, problems side by side would overflow the cache.
@@ -159,7 +161,8 @@ def large_constants(values: list[Value], graph: Graph) -> tuple[list[Value], lis
 
 
 def longest_unrolled(steps: list[Step]) -> int:
-    fitting = (length for length in _UNROLLED if _scalars(steps, length) <= _MOST_UNROLLED)
+    most = max(_MOST_UNROLLED, _UNROLLED_PER_STEP * len(steps))
+    fitting = (length for length in _UNROLLED if _scalars(steps, length) <= most)
     return next(fitting, _UNROLLED[-1])
 
 
