@@ -19,7 +19,8 @@ def consensus(variables: Variables, counts: Any) -> Variables:
     """The median of the starts and the tightest limits, among the curves that it `counts`."""
     if not marked_in(variables):
         return variables
-    agreed = Variables(variables.layout, *_consensus(unmarked(counts), *variables[1:]))
+    given = variables.x0, variables.lower, variables.upper, variables.x_scale, variables.rows
+    agreed = Variables(variables.layout, *_consensus(unmarked(counts), *given))
     # What was concrete stays so, since the checks of a solve read it.
     return jax.tree.map(
         lambda old, new: new if is_marked(old) else old, variables, agreed, is_leaf=is_marked

@@ -92,7 +92,8 @@ class Division:
         layout = Layout(jax.tree.structure(0), ((sum(self.variables),),), variables.layout.dtype)
         rows = self._rows(variables.rows, True)
         rows = rows and Rows(rows.matrix[:, self.mask], rows.lower, rows.upper)
-        x0, lower, upper, x_scale = jax.tree.map(self.chosen, variables[1:-1])
+        given = variables.x0, variables.lower, variables.upper, variables.x_scale
+        x0, lower, upper, x_scale = jax.tree.map(self.chosen, given)
         return Variables(layout, x0, lower, upper, x_scale, rows)
 
     def _rows(self, rows: Rows | None, are_shared: bool) -> Rows | None:
