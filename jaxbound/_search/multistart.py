@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbound._api.constraints import is_nonlinear
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
 from jaxbound._api.variables import Variables, working_dtype
@@ -19,7 +20,7 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Fit, Result
-from jaxbound._core.status import TOTAL_CHI2
+from jaxbound._core.status import STALL_CAUSE, TOTAL_CHI2, Cause, Status
 from jaxbound._core.varying import vary, varying_axes
 from jaxbound._fitting.curve_fit import curve_fit
 from jaxbound._fitting.data import convert_xdata
@@ -43,7 +44,8 @@ class MultistartResult:
 
     Attributes:
         best: The lowest result. One that did not converge is chosen only if it is clearly lower
-            than all that did, so check its `success`.
+            than all that did, so check its `success`. With nonlinear constraints it is the lowest
+            that satisfies them, or if none does, the one that violates them least.
         results: The result from every start, along an axis of starts.
         starts: The starting points, in the structure of `x0`, which is the first of them.
         labels: For each start, the number of the minimum that it reached, from 0 for the lowest;
@@ -98,7 +100,8 @@ def multistart(
 
     The first start is `x0`. The others spread evenly over the box; a variable without two bounds
     spreads around its `x0`, half of the time within `x_scale` or its own magnitude. It works
-    under `jax.jit`, `jax.vmap` and `jax.grad`. It does not prove a minimum global.
+    under `jax.jit`, `jax.vmap` and `jax.grad`. It does not prove a minimum global. A start that
+    ends off the nonlinear constraints is never preferred to one that satisfies them.
 
     Args:
         *arguments: Those of `solver`.
@@ -131,7 +134,10 @@ def multistart(
     problem = Problem(variables.lower, variables.upper, tol, variables.x_scale, f_scale=None)
     points = _placed(problem, x0, halton(_check_key(key), starts - 1, layout.size, layout.dtype))
     results = jax.vmap(lambda point: solver(**{**given, name: layout.unflatten(point)}))(points)
-    return _gather(layout, problem, points, results)
+    constraints = given.get("constraints")
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    may_stray = any(map(is_nonlinear, listed)) and results.active_constraints.shape[-1] > 0
+    return _gather(layout, may_stray, problem, points, results)
 
 
 def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
@@ -188,9 +194,12 @@ def _placed(problem: Problem, x0: Array, fractions: Array) -> Array:
     return jnp.concatenate([x0[None], jax.vmap(place)(fractions)])
 
 
-@partial(jax.jit, static_argnums=0)
-def _gather(layout: Layout, problem: Problem, points: Array, results: Result) -> MultistartResult:
+@partial(jax.jit, static_argnums=(0, 1))
+def _gather(
+    layout: Layout, may_stray: bool, problem: Problem, points: Array, results: Result
+) -> MultistartResult:
     def one(results: Result, x: Array, values: Array, converged: Array) -> MultistartResult:
+        values = _merits(results) if may_stray else values
         labels, best = _rank(*lax.stop_gradient((problem, points[0], x, values)), converged)
         return MultistartResult(
             best=jax.tree.map(lambda leaf: leaf[best], results),
@@ -220,6 +229,19 @@ def _compared(layout: Layout, results: Result) -> tuple[Array, Array, Array]:
         jnp.where(is_whole, results.details[TOTAL_CHI2] / 2, jnp.nan),
         is_whole & jnp.any(results.success, curves, keepdims=True),
     )
+
+
+def _merits(results: Result) -> Array:
+    """The values of the feasible results and NaN for the others, or if none is, the violations.
+
+    Those are in the rows' own units, where no tolerance can be set. So a point that misses a limit
+    by any amount counts as feasible only if the solve has judged it so.
+    """
+    status, violation = results.status, results.details["violation"]
+    has_stalled = (status == int(Status.STALLED)) & (violation < jnp.inf)
+    is_feasible = results.success | (status == int(Status.UNBOUNDED)) | (violation == 0)
+    is_feasible |= has_stalled & (results.details[STALL_CAUSE] != int(Cause.VIOLATION))
+    return jnp.where(jnp.any(is_feasible), jnp.where(is_feasible, results.fun, jnp.nan), violation)
 
 
 def _rank(

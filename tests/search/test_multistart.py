@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jaxbound._scale.multistart import _placed, _rank
+from scipy.optimize import brentq
 from scipy.stats import qmc
 
 import jaxbound as jb
@@ -147,3 +148,27 @@ def test_starts_are_more_even_than_random_ones(size):
 def test_bad_input_is_named(options, error, match):
     with pytest.raises(error, match=match):
         jb.multistart(wells, [1.0], (0.0,), **options)
+
+
+def test_a_start_off_the_constraints_never_beats_one_on_them():
+    """The row has a shallow well at 1, and one that dips below zero at −1. Its units are tiny."""
+
+    @jax.jit
+    def found(limit, max_iter):
+        row = jb.NonlinearConstraint(lambda x: 1e-20 * wells(x, 0.3), upper=1e-20 * limit)
+        options = {"lower": -2, "upper": 2, "max_iter": max_iter, "starts": 16}
+        return jb.multistart(lambda x: -x, 1.5, constraints=row, **options)
+
+    solved = found(0.0, 100)
+    assert solved.best.success
+    assert solved.results.status[0] == jb.Status.INFEASIBLE
+    assert solved.results.fun[0] < solved.best.fun
+    np.testing.assert_allclose(solved.best.x, brentq(wells, -1, 0, (0.3,)))
+
+    unfinished = found(0.0, 0)
+    is_feasible = jax.vmap(wells, (0, None))(unfinished.starts, 0.3) <= 0
+    assert unfinished.best.x == unfinished.starts[is_feasible].max()
+
+    hopeless = found(-1.0, 100)
+    assert hopeless.best.status == jb.Status.INFEASIBLE
+    np.testing.assert_allclose(hopeless.best.x, well_bottoms(0.3)[0], atol=1e-4)
