@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +11,14 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import distinct_record
 from jaxbound._linalg.triangular import orthogonalise, upper
+
+
+class Expansion(NamedTuple):
+    """A function of the variables at a point. It has a `hessian` if the evaluation may have one."""
+
+    value: Array
+    slopes: Array
+    hessian: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -62,33 +71,41 @@ class HeldVariable(Hold):
 class HeldFunction(Hold):
     """A function of the variables, by one more residual: its gap to the target, heavily weighted.
 
-    Whatever the weight, the solution lies on the function's profile. Evaluations bring the function
-    and its gradient as their `aux`.
+    Whatever the weight, the solution lies on the function's profile. Evaluations bring the
+    function's `Expansion` as their `aux`.
     """
 
     stiffness: Array
 
+    def restricted(self, problem: Problem, target: Array) -> Problem:
+        # Tracing saw the cost without the penalty.
+        return replace(problem, is_quadratic=False)
+
     def adjusted(self, point: Evaluation, target: Array) -> Evaluation:
-        value, slopes = point.extras.aux
+        value, slopes, curvature = point.extras.aux
         weight = self._weight(target)
         residual, row = weight * (value - target), weight * slopes
         factor = point.gauss_newton
         if factor is not None:
             factor = orthogonalise(lax.stop_gradient(jnp.column_stack([upper(factor).T, row])))
+        hessian = point.hessian
+        if hessian is not None:
+            hessian += jnp.outer(row, row) + residual * weight * curvature
         rounding = jnp.finfo(value.dtype).eps * jnp.abs(weight * value)
         return replace(
             point,
             value=point.value + residual**2 / 2,
             grad=point.grad + residual * row,
             gauss_newton=factor,
+            hessian=hessian,
             noise=point.noise + jnp.abs(residual) * rounding,
         )
 
     def pull(self, point: Evaluation, target: Array) -> Array:
-        return self._weight(target) ** 2 * (target - point.extras.aux[0])
+        return self._weight(target) ** 2 * (target - point.extras.aux.value)
 
     def reached(self, point: Evaluation, moving: Array, step: Array, target: Array) -> Array:
-        value, slopes = point.extras.aux
+        value, slopes, _ = point.extras.aux
         reached = value + jnp.sum(jnp.where(moving, slopes * step, 0))
         return jnp.where(point.value < jnp.inf, reached, target)
 

@@ -31,7 +31,7 @@ from jaxbound._fitting.aims import (
     sides_of,
 )
 from jaxbound._fitting.bracket import ACCURACY, Ending
-from jaxbound._fitting.holds import Hold
+from jaxbound._fitting.holds import Expansion, Hold
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.profile import Profile
 from jaxbound._implicit.root import as_root_of
@@ -122,10 +122,14 @@ class _Quantities:
         each = self.runner.map(function)
         return each(jnp.asarray(sides), jnp.asarray(places, np.int32), *arguments)
 
-    def _evaluate(self, place: Array, request: Request, needs: Needs) -> Evaluation:
+    def _evaluate(
+        self, place: Array, request: Request, needs: Needs, with_hessian: bool = False
+    ) -> Evaluation:
         functions, own = self.functions, None
         if functions is not None:
-            own = jax.value_and_grad(lambda x: functions(x)[place])(request.x)
+            first = jax.value_and_grad(lambda x: functions(x)[place])
+            hessian = jax.jacfwd(lambda x: first(x)[1])(request.x) if with_hessian else None
+            own = Expansion(*first(request.x), hessian)
         return replace(self.objective(request, needs), extras=Extras(own))
 
     def _search(self, side: Array, place: Array, aim: Aim) -> Details:
@@ -138,7 +142,8 @@ class _Quantities:
             valid_data=aim.is_needed,
             warm=self.warm,
         )
-        machine, task = setup.assemble(partial(self._evaluate, place))
+        evaluate = partial(self._evaluate, place, with_hessian=setup.task.method.wants_hessian)
+        machine, task = setup.assemble(evaluate)
         return self.runner.search(machine, lax.stop_gradient(task)).details
 
     def _root(self, side: Array, place: Array, hold: Hold, found: Details) -> Array:

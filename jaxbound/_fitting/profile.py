@@ -20,9 +20,12 @@ from jaxbound._fitting.bracket import ACCURACY, Bracket, Ending, Height, Line
 from jaxbound._fitting.holds import Hold
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import NOISE_MARGIN
+from jaxbound._verify.verified import Verified
 
 # A round is looked at after so many evaluations, and a few more for each variable.
 _PATIENCE, _PATIENCE_EACH = 16, 4
+# One that is off the rows at this look, or at a later one, counts as having no feasible point.
+_LAST_LOOK = 8
 # A start goes at most this share of the way to a bound, where models are often singular.
 _BOLDEST = 0.9
 
@@ -59,7 +62,7 @@ class ProfileState:
 
     Attributes:
         trips: The evaluations in this round.
-        earlier: Its value when it was last looked at.
+        earlier: Its value when it was last looked at, and was feasible.
         end: The quantity at the end, once that is found.
     """
 
@@ -125,12 +128,14 @@ class Profile(Rounds):
         is_open = is_running(state.inner.progress.status)
         inner = when(is_open, receive, state.inner) if self.settles else receive(state.inner)
         # A round may follow an asymptote for ever, long after its value is known well enough.
-        value, trips = inner.progress.best.value, state.trips + 1
-        is_due = trips % (_PATIENCE + _PATIENCE_EACH * problem.size) == 0
+        value, trips = self._best(problem, inner).value, state.trips + 1
+        patience, has_value = _PATIENCE + _PATIENCE_EACH * problem.size, value < jnp.inf
+        is_due = trips % patience == 0
         is_known = (value - self.least < self.rise / 2) | (
-            state.earlier - value <= ACCURACY * self.rise
+            abs(state.earlier - value) <= ACCURACY * self.rise
         )
-        earlier = jnp.where(is_due, value, state.earlier)
+        is_known |= ~has_value & (trips >= _LAST_LOOK * patience)
+        earlier = jnp.where(is_due & has_value, value, state.earlier)
         is_over = ~is_running(inner.progress.status) | (is_due & is_known)
         state = replace(state, inner=inner, trips=trips, earlier=earlier)
         return when(is_over, partial(self._next_round, problem), state)
@@ -159,6 +164,16 @@ class Profile(Rounds):
     def _held(self, problem: Problem, bracket: Bracket) -> Problem:
         return self.hold.restricted(problem, self.side * bracket.position)
 
+    def _best(self, problem: Problem, inner: Any) -> Evaluation:
+        """That of a round. A point off the rows says nothing of the profile, so it has no value."""
+        best, method = inner.progress.best, self.inner
+        if problem.rows is None:
+            return best
+        if isinstance(method, Verified):
+            method, inner = method.method, inner.inner
+        is_feasible = method.is_feasible(problem, inner)
+        return replace(best, value=jnp.where(is_feasible, best.value, jnp.inf))
+
     def _begin(
         self,
         problem: Problem,
@@ -185,12 +200,12 @@ class Profile(Rounds):
 
     def _next_round(self, problem: Problem, state: ProfileState) -> ProfileState:
         held, position = self._held(problem, state.bracket), state.bracket.position
-        best, anchor = state.inner.progress.best, state.anchor
+        best, anchor = self._best(held, state.inner), state.anchor
         multipliers = self.inner.multipliers(held, state.inner)
         moving = self.hold.moving(multipliers.active_bounds == 0)
-        grad = (
-            best.grad if held.rows is None else best.grad + dot(multipliers.rows, held.rows.matrix)
-        )
+        grad = best.grad
+        if held.rows is not None:
+            grad += dot(multipliers.rows, best.row_normals(held.rows))
         # Along the profile's tangent, what the round has left undone counts only to second order.
         slope = jnp.sum(jnp.where(moving, grad * anchor.direction, 0))
         slope += self.side * self.hold.pull(best, self.side * position)

@@ -29,6 +29,8 @@ from jaxbound._fitting.shared.profiles import shared_intervals
 from jaxbound._fitting.shared.projection import Projection
 from jaxbound._fitting.shared.repeated import Repeated
 from jaxbound._fitting.shared.solution import Solution, solve_globally
+from jaxbound._methods.sqp import SQP
+from jaxbound._verify.verified import verified
 
 
 def fit_globally(
@@ -60,6 +62,8 @@ def fit_globally(
 
 def _setup(variables: Variables, options: Options, batch: tuple[int, ...]) -> Setup:
     setup = Setup.check(variables, **vars(options), warm_start=None)
+    if setup.task.method.name == SQP.name:  # A Hessian would differentiate every curve's solve.
+        setup = setup.with_task(method=verified(SQP(quasi_newton=True)))
     # Standard errors shrink as curves are added, and float32 has no digits to spare for that.
     problem, count = setup.task.problem, max(math.prod(batch), 1)
     factor = min(math.sqrt(float(np.finfo(np.float32).eps) / problem.eps / count), 1)
