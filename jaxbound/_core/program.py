@@ -27,6 +27,19 @@ class Program:
         leaves = evaluate_untyped(self.jaxpr, [*constants, *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
+    def part(self, pick: Callable[[Any], Any]) -> "Program":
+        """The program for `pick(output)` alone, so that the rest need have no derivatives."""
+        whole, structure = self.jaxpr, jax.tree.structure(self.output)
+        places = jax.tree.leaves(pick(jax.tree.unflatten(structure, range(len(whole.outvars)))))
+        outputs = [whole.outvars[place] for place in places]
+        needed, kept = set(variables_among(outputs)), []
+        for equation in reversed(whole.eqns):
+            if not needed.isdisjoint(equation.outvars):
+                kept.append(equation)
+                needed.update(variables_among(equation.invars))
+        jaxpr = jaxpr_of(whole, kept[::-1], outputs).replace(invars=whole.invars)
+        return Program(jaxpr, pick(self.output))
+
     def equations(self) -> Iterator[JaxprEqn]:
         """Every equation, those of nested jaxprs included."""
         pending = [self.jaxpr]

@@ -20,9 +20,20 @@ from jaxbound._core.request import Request
 from jaxbound._core.result import History
 from jaxbound._core.status import Status, is_running, status_of
 from jaxbound._core.stencil import Stencil
+from jaxbound._engines.curved_rows import (
+    Linearisation,
+    curvature_of_rows,
+    jacobian_of_rows,
+    on_tangents,
+)
 from jaxbound._engines.host import Host, host_effects
 from jaxbound._engines.refinement import Refinement
-from jaxbound._linalg.covariance import Information, invert_hessian, invert_information
+from jaxbound._linalg.covariance import (
+    Information,
+    count_freedoms,
+    invert_hessian,
+    invert_information,
+)
 
 
 @record
@@ -86,7 +97,7 @@ class Outcome:
 
     Attributes:
         information: For a fit, an `Information`. Until that is concluded, the factor R of JᵀJ,
-            if the objective has one.
+            if the objective has one, or with nonlinear rows a `Linearisation`.
     """
 
     x: Array
@@ -153,9 +164,7 @@ class Machine:
 
     def evaluation_at(self, problem: Problem, constants: list[Any], x: Array) -> Evaluation:
         """For what is read at the solution, and depends on no stencil or multiplier."""
-        stencil = Stencil.stand_in(x) if problem.is_differenced else None
-        multipliers = Progress.before_start(jax.tree.map(_blank, self.objective.output)).multipliers
-        return self.objective.untyped(constants, Request(x, stencil, multipliers=multipliers))
+        return self.objective.untyped(constants, _request_at(problem, self.objective.output, x))
 
     def fingerprint(self) -> Hashable:
         return (
@@ -254,7 +263,7 @@ class Machine:
             ngev=jnp.int32(0) if task.method.needs is Needs.VALUE else run.trips,
             optimality=jnp.where(found, progress.optimality, jnp.nan),
             multipliers=multipliers,
-            information=best.gauss_newton if self.with_information else None,
+            information=_linearised(problem, best) if self.with_information else None,
             history=history,
             details=task.method.details(problem, run.state),
             frame=task.method.frame(problem, run.state),
@@ -272,10 +281,12 @@ class Machine:
         problem: Problem,
         constants: list[Any],
         x: Array,
-        factor: Array | None,
+        factor: Any,
         multipliers: Multipliers,
     ) -> Information:
-        """Given a `factor`, it reads neither the `constants` nor `x`."""
+        """Given a `factor`, or a `Linearisation`, it reads neither the `constants` nor `x`."""
+        if problem.has_nonlinear_rows:
+            return self._invert_on_tangents(problem, constants, x, factor, multipliers)
         if factor is not None:
             return invert_information(problem, factor, multipliers)
 
@@ -285,12 +296,54 @@ class Machine:
         hessian = when(~jnp.isnan(x[0]), measure, _blank(self.objective.output.extras.gram))
         return invert_hessian(problem, hessian, multipliers)
 
+    def _invert_on_tangents(
+        self,
+        problem: Problem,
+        constants: list[Any],
+        x: Array,
+        found: Linearisation | None,
+        held: Multipliers,
+    ) -> Information:
+        """JᵀJ leaves out the rows' curvature, as it does the model's. A Hessian must have both."""
+        rows = problem.rows
+        assert rows is not None
+
+        def jacobian(x: Array) -> Array:
+            request = _request_at(problem, self.objective.output, x)
+            return jacobian_of_rows(self.objective).untyped(constants, request)
+
+        def measure(_: Any) -> tuple[Array, Array]:
+            point = self.evaluation_at(problem, constants, x)
+            return point.extras.gram + curvature_of_rows(jacobian, x, held), point.row_normals(rows)
+
+        if found is None:
+            blank = _blank(self.objective.output.extras.gram), jnp.zeros_like(rows.matrix)
+            matrix, normals = when(~jnp.isnan(x[0]), measure, blank)
+        else:
+            matrix, normals = found
+        flat = on_tangents(problem, normals)
+        information = (invert_hessian if found is None else invert_information)(flat, matrix, held)
+        return replace(information, varied=count_freedoms(flat))
+
 
 @jax.jit  # So that a new objective of the same shapes does not trace the method again.
 def _receive(
     method: Method[Any], problem: Problem, state: State, trial: Evaluation, failures: Array
 ) -> State:
     return method.receive(problem, state, trial, failures)
+
+
+def _request_at(problem: Problem, like: Evaluation, x: Array) -> Request:
+    stencil = Stencil.stand_in(x) if problem.is_differenced else None
+    multipliers = Progress.before_start(jax.tree.map(_blank, like)).multipliers
+    return Request(x, stencil, multipliers=multipliers)
+
+
+def _linearised(problem: Problem, point: Evaluation) -> Array | Linearisation | None:
+    if point.gauss_newton is None or point.nonlinear is None:
+        return point.gauss_newton
+    assert problem.rows is not None
+    return Linearisation(point.gauss_newton, point.row_normals(problem.rows))
 
 
 def _carried(evaluation: Evaluation) -> Evaluation:
@@ -303,7 +356,8 @@ def _unstarted_outcome(shapes: Any, history: int, with_information: bool, task: 
     """Depends on the objective through shapes alone, so that `jit` caches its trace."""
     structure, leaves = shapes
     output = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    stand_in = trace(lambda _: jax.tree.map(_blank, output), task.x0)[0]
+    request = _request_at(task.problem, output, task.x0)
+    stand_in = trace(lambda _: jax.tree.map(_blank, output), request)[0]
     machine = Machine(stand_in, history, with_information, False)
     return machine.conclude(task, machine.finish(task, machine.begin(task, settles=False)))
 

@@ -82,6 +82,9 @@ def curve_fit(
             and the status `SKIPPED`.
         batch_ndim: How many axes of `ydata` are the batch's. With `per_curve` the default is all
             but the last.
+        constraints: As for `minimize`, and the same for every curve. A nonlinear one is
+            `fun(params)`, with all the parameters in the structure of the result's `x`, however
+            the model takes them. It cannot be a black box, or be used with `shared`.
         loss: One of those that `least_squares` names; `"poisson"` for counts; `"rician"`, with
             `sigma`, for magnitudes; or a function `loss(prediction, observed)` that gives each
             point's negative log-likelihood.

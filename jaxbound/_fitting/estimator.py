@@ -88,7 +88,8 @@ class Estimator:
             return with_held_parameters(parameters, each_problem(shown, where, varied, outcome))
 
         outcome = self._solve(setup, objective, present, valid_data)
-        varied = count_varied(self.variables)
+        varied = outcome.information.varied
+        varied = count_varied(self.variables) if varied is None else varied
         fit = present(outcome, varied)
         if level is None:
             return fit
@@ -142,7 +143,7 @@ class Estimator:
 
 
 def count_varied(variables: Variables) -> Any:
-    """The variables that have room to move, less one for each independent equality."""
+    """The variables that have room to move, less one for each independent linear equality."""
     rows = variables.rows
     xp = library_for(variables.lower, variables.upper, rows)
     has_room = xp.less(variables.lower, variables.upper)

@@ -52,10 +52,12 @@ def likelihood_fit(
         fixed: As for `curve_fit`.
         tied: Likewise.
         intervals: Likewise.
+        constraints: As for `minimize`. A nonlinear one is `fun(params, *args)`, which may read
+            fixed and tied parameters. JAX must be able to differentiate it twice.
 
     Returns:
         The `Fit`. Its `cov` is the inverse of the Hessian, on what the active bounds and
-        constraints leave free.
+        constraints leave free. With nonlinear ones that is the Hessian of the Lagrangian.
     """
     if isinstance(cost, Opaque):
         raise TypeError(
@@ -85,6 +87,7 @@ def likelihood_fit(
         fixed=fixed,
         tied=tied,
         calls_host=options.calls_host,
+        args=args,
     )
     estimator = Estimator.check(
         parameters,

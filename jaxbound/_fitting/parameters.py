@@ -1,7 +1,7 @@
 """The parameters of a fit, and the variables that are left to the solve when some are held."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -48,11 +48,13 @@ class Parameters:
         tied: Mapping[Any, Any],
         calls_host: bool,
         shared: Any = None,
+        args: Any = (),
     ) -> "Parameters":
+        """The `args` are for nonlinear constraints."""
         positions, given = start.positions, {"lower": lower, "upper": upper, "x_scale": x_scale}
         lower, upper, x_scale = (by_position(*item, positions) for item in given.items())
         lower, upper = start.bounds(lower, upper)
-        whole = Variables.check("p0", start.values, lower, upper, x_scale, constraints)
+        whole = Variables.check("p0", start.values, lower, upper, x_scale, constraints, args)
         layout = whole.layout
         ties = Ties.check(tied, layout, positions) if tied else Ties(layout, positions, {})
         is_shared = None if shared is None else _shared_mask(shared, ties)
@@ -98,7 +100,9 @@ class Parameters:
         layout = Layout(jax.tree.structure(0), ((int(free.sum()),),), whole.layout.dtype)
         rows = None if whole.rows is None else self._rows(whole.rows)
         x0, lower, upper = map(self.chosen, (whole.x0, whole.lower, whole.upper))
-        return Variables(layout, x0, lower, upper, jax.tree.map(self.chosen, whole.x_scale), rows)
+        x_scale = jax.tree.map(self.chosen, whole.x_scale)
+        nonlinear = None if whole.nonlinear is None else self._nonlinear
+        return Variables(layout, x0, lower, upper, x_scale, rows, nonlinear)
 
     @property
     def are_valid(self) -> Any:
@@ -169,9 +173,12 @@ class Parameters:
                 )
         held = np.flatnonzero(~self.free & ~is_tied)
         shift = (rows.matrix[:, held] * self.whole.x0[held][None]).sum(axis=1)
-        return Rows(
-            rows.matrix[:, np.flatnonzero(self.free)], rows.lower - shift, rows.upper - shift
-        )
+        matrix = rows.matrix[:, np.flatnonzero(self.free)]
+        return replace(rows, matrix=matrix, lower=rows.lower - shift, upper=rows.upper - shift)
+
+    def _nonlinear(self, variables: Any) -> Any:
+        assert self.whole.nonlinear is not None
+        return self.whole.nonlinear(self.within_bounds(self.values(variables))[0])
 
     def _is_within_bounds(self, values: Any) -> Any:
         return ~((values < self.whole.lower) | (values > self.whole.upper))

@@ -12,7 +12,7 @@ from jax import Array
 from jaxbound._api.setup import present_result
 from jaxbound._core.layout import Layout
 from jaxbound._core.result import Fit
-from jaxbound._core.status import NO_EFFECT, Status, status_of
+from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
@@ -83,7 +83,9 @@ def present_fit(
     residual = outcome.extras.residual
     own = Misfit(outcome.value, outcome.extras.points, outcome.information.rank)
     misfit = own if pooled is None else pooled
-    is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value)
+    is_off = _is_off_rows(outcome)
+    is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value) | is_off
+    criteria = {} if varied is None else _criteria(misfit, varied, statistics.is_absolute)
     uncertainty = misfit.uncertainty(outcome.information, is_held, statistics.is_absolute)
     if statistics.is_complex:
         residual = jax.lax.complex(residual[..., 0], residual[..., 1])
@@ -95,8 +97,14 @@ def present_fit(
         cov=uncertainty.cov,
         _is_deviance=statistics.is_deviance,
         stderr=layout.unflatten(uncertainty.stderr),
-        **{} if varied is None else _criteria(misfit, varied, statistics.is_absolute),
+        **{name: jnp.where(is_off, jnp.nan, one) for name, one in criteria.items()},
     )
+
+
+def _is_off_rows(outcome: Outcome) -> Array:
+    """Whether the solve gave up on finding a feasible point. What it has is then no estimate."""
+    cause = outcome.details.get(STALL_CAUSE, int(Cause.NONE))
+    return (outcome.status == int(Status.INFEASIBLE)) | (cause == int(Cause.VIOLATION))
 
 
 def _criteria(misfit: Misfit, varied: Any, is_absolute: bool) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._core.varying import is_inside_shard_map, unvary, vary, varying_axes
+from jaxbound._engines.curved_rows import curvature_of_rows, jacobian_of_rows
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._implicit.solver import Inverse
 from jaxbound._linalg.krylov import Multiply, solve_symmetric
@@ -69,7 +70,10 @@ def push_forward(
         point = exact(task.constants, Request(x))
         bounds = jnp.where(held.active_bounds == 0, 0, -_lagrangian_slope(task, held, point, rows))
         normals = None if task.problem.rows is None else point.row_normals(task.problem.rows)
-        return x, point.value, point.grad, point.extras, bounds, rows, normals
+        extras = point.extras
+        if outcome.information is not None:
+            extras = extras._replace(gram=_gram(exact, task, replace(held, rows=rows), point))
+        return x, point.value, point.grad, extras, bounds, rows, normals
 
     primal, tangent = jax.jvp(report, (inputs, solution), (tangents, change))
     x, value, grad, extras, bounds, rows, normals = tangent
@@ -93,6 +97,14 @@ def push_forward(
         multipliers=replace(nothing.multipliers, bounds=bounds, rows=rows),
         information=information,
     )
+
+
+def _gram(exact: Program, task: Task, held: Multipliers, point: Evaluation) -> Array | None:
+    """What `Machine.invert` inverts."""
+    if point.nonlinear is None or point.gauss_newton is not None:
+        return point.extras.gram
+    jacobian = partial(jacobian_of_rows(exact), task.constants)
+    return point.extras.gram + curvature_of_rows(jacobian, point.x, held)
 
 
 def _solve_implicitly(multiply: Multiply, solve: Multiply, right: Array) -> Array:

@@ -15,11 +15,16 @@ from jaxbound._linalg.triangular import diagonal, invert, orthogonalise, semidef
 
 @record
 class Information:
-    """A generalised inverse of JᵀJ, right wherever both its row and its column are `determined`."""
+    """A generalised inverse of JᵀJ, right wherever both its row and its column are `determined`.
+
+    Attributes:
+        varied: `count_freedoms`, if nonlinear rows make that depend on the solution.
+    """
 
     inverse: Array
     determined: Array
     rank: Array
+    varied: Array | None = None
 
 
 class Axes(NamedTuple):
@@ -72,6 +77,16 @@ def invert_hessian(problem: Problem, hessian: Array, multipliers: Multipliers) -
     factor = semidefinite_cholesky(hessian, 64 * problem.eps)
     found = _axes_of(factor, scale, directions).information
     return replace(found, inverse=jnp.where(jnp.all(jnp.isfinite(hessian)), found.inverse, jnp.nan))
+
+
+def count_freedoms(problem: Problem) -> Array:
+    """The variables that have room to move, less one for each independent equality."""
+    rows, has_room = problem.rows, problem.lower < problem.upper
+    assert rows is not None
+    matrix = jnp.where((rows.lower == rows.upper)[:, None] & has_room[None], rows.matrix, 0)
+    # The rank must not depend on units.
+    matrix = ratio(matrix, jnp.max(jnp.abs(matrix), axis=0, keepdims=True))
+    return jnp.sum(jnp.any(_null_space(matrix, has_room) != 0, axis=0), dtype=jnp.int32)
 
 
 def _free_axes(

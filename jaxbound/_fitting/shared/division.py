@@ -51,6 +51,11 @@ class Division:
         is_shared = parameters.chosen(parameters.shared)
         if variables.rows is None:
             return Division(tuple(is_shared.tolist()), ())
+        if variables.nonlinear is not None:
+            raise ValueError(
+                "shared cannot be used with a NonlinearConstraint; write an equality with tied=, "
+                "or choose parameters in which the constraint is a bound or is linear"
+            )
         if is_traced(variables.rows.matrix):
             raise TypeError(
                 "with shared, the matrix of constraints tells which rows are each curve's own, so "
