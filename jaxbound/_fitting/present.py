@@ -86,6 +86,7 @@ def present_fit(
     is_off = _is_off_rows(outcome)
     is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value) | is_off
     criteria = {} if varied is None else _criteria(misfit, varied, statistics.is_absolute)
+    criteria = {name: jnp.where(is_off, jnp.nan, one) for name, one in criteria.items()}
     uncertainty = misfit.uncertainty(outcome.information, is_held, statistics.is_absolute)
     if statistics.is_complex:
         residual = jax.lax.complex(residual[..., 0], residual[..., 1])
@@ -97,7 +98,7 @@ def present_fit(
         cov=uncertainty.cov,
         _is_deviance=statistics.is_deviance,
         stderr=layout.unflatten(uncertainty.stderr),
-        **{name: jnp.where(is_off, jnp.nan, one) for name, one in criteria.items()},
+        **criteria,
     )
 
 
