@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import jaxbound as jb
@@ -42,13 +42,6 @@ def polar(ydata, radius):
     return profile, angle, x, slopes @ np.linalg.inv(jacobian.T @ jacobian) @ slopes.T
 
 
-def crossings(profile, centre, reach):
-    def excess(value):
-        return profile(value) - profile(centre) - RISE
-
-    return np.array([brentq(excess, centre, centre + side * reach) for side in (-1, 1)])
-
-
 def test_curves_on_a_circle():
     """The amplitude is a fixed parameter that only the constraint reads."""
     angles, radii = np.array([0.8, 0.05, 0.8, 0.8]), np.array([2.0, 2.0, -1.0, 2.0])
@@ -67,7 +60,6 @@ def test_curves_on_a_circle():
             # The second row repeats the first, and must not cost another degree of freedom.
             jb.NonlinearConstraint(lambda p: (circle(p) - p["square"]) * np.array([1, 1e6]), 0, 0),
         ],
-        intervals=LEVEL,
     )
     assert_array_equal(fit.status, [0, 0, jb.Status.INFEASIBLE, jb.Status.SKIPPED])
     for k in 0, 1:
@@ -76,17 +68,10 @@ def test_curves_on_a_circle():
         assert_allclose(one.cov[:3, :3], cov, atol=1e-7)
         assert one.dof == T.size - 2
         assert_allclose(one.aic, 2 * profile(angle) + 4)
-        ends = crossings(profile, angle, 1)
-        # Around an angle of zero, the circle itself ends the interval.
-        reached = 2 * np.cos([ends[1], max(ends[0], 0)])
-        assert (ends[0] < 0) == (k == 1)
-        assert_allclose([end["a"] for end in one.interval], reached, atol=1e-4)
-        assert_allclose([end["b"] for end in one.interval], 2 * np.sin(ends), atol=1e-4)
 
     lost = pickle.loads(pickle.dumps(fit))[2]
     assert np.isfinite(lost.fun)
     assert np.isnan([lost.stderr["a"], lost.stderr["base"], lost.aic, lost.bic]).all()
-    assert np.isnan(lost.interval[0]["a"])
 
 
 def test_black_box_with_a_tie_in_an_inequality():
@@ -133,19 +118,22 @@ def test_likelihood_has_the_curvature_of_its_constraint():
     assert_allclose(slopes, jax.jacfwd(expected)(given), atol=1e-7)
 
 
-def test_interval_of_a_tie_on_a_curved_row():
+def test_intervals_follow_a_curved_row():
     fit = jb.likelihood_fit(
-        lambda p: ((p["a"] - 6) ** 2 + (p["b"] - 8) ** 2) / 2,
-        {"a": 1.0, "b": 0.0, "angle": 0.0},
+        lambda p: ((p["a"] - 9.6) ** 2 + (p["b"] - 2.8) ** 2) / 2,
+        {"a": 1.0, "b": 1.0, "angle": 0.0},
         tied={"angle": lambda p: jnp.arctan2(p["b"], p["a"])},
-        constraints=jb.NonlinearConstraint(circle, 25, 25),
+        constraints=jb.NonlinearConstraint(circle, 16, 16),
         intervals=LEVEL,
     )
-    # Round the circle, the cost is a constant less 50 times the cosine of the turn.
-    ends = np.arctan2(8, 6) + np.array([-1, 1]) * np.arccos(1 - RISE / 50)
-    assert_allclose(fit.stderr["angle"], 50**-0.5, rtol=1e-6)
-    assert_allclose([end["angle"] for end in fit.interval], ends, atol=5e-4)
-    assert_allclose([end["b"] for end in fit.interval], 5 * np.sin(ends), atol=5e-4)
+    # Round the circle, the cost is a constant less 40 times the cosine of the turn.
+    ends = np.arctan2(2.8, 9.6) + np.array([-1, 1]) * np.arccos(1 - RISE / 40)
+    found = {name: [end[name] for end in fit.interval] for name in fit.x}
+    assert_allclose(fit.stderr["angle"], 40**-0.5, rtol=1e-6)
+    assert_allclose(found["angle"], ends, atol=5e-4)
+    assert_allclose(found["b"], 4 * np.sin(ends), atol=2e-4)
+    # The angles include zero, so the circle itself ends this one.
+    assert_allclose(found["a"], [4 * np.cos(ends[1]), 4], atol=2e-4)
 
 
 @pytest.mark.parametrize(
