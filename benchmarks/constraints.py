@@ -98,7 +98,9 @@ def main():
     pin_to_one_core()
     jax.config.update("jax_enable_x64", True)
     print_environment("scipy")
-    methods = [f"{method}, {what}" for method in ("tolmin", "sqp") for what in ("µs", "evaluations")]
+    methods = [
+        f"{method}, {what}" for method in ("tolmin", "sqp") for what in ("µs", "evaluations")
+    ]
     header = ["objective", "variables", "SLSQP, µs", *methods, "most excess in f"]
     print_table(header, (measure(*case) for case in CASES))
 

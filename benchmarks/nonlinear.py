@@ -45,8 +45,16 @@ def slsqp(target, weights):
         method="SLSQP",
         bounds=[(-0.5, None)] * SIZE,
         constraints=[
-            {"type": "ineq", "fun": lambda x: UPPER[:2] - rows(x, np)[:2], "jac": lambda x: -normals(x)[:2]},
-            {"type": "eq", "fun": lambda x: rows(x, np)[2] - UPPER[2], "jac": lambda x: normals(x)[2]},
+            {
+                "type": "ineq",
+                "fun": lambda x: UPPER[:2] - rows(x, np)[:2],
+                "jac": lambda x: -normals(x)[:2],
+            },
+            {
+                "type": "eq",
+                "fun": lambda x: rows(x, np)[2] - UPPER[2],
+                "jac": lambda x: normals(x)[2],
+            },
         ],
         options={"ftol": 1e-10},
     )

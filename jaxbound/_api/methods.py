@@ -62,6 +62,11 @@ def choose_method(method: Any, structure: Structure) -> Method[Any]:
     return method
 
 
+def default_for_quadratic(problem: Problem) -> Method[Any] | None:
+    """The method that takes the default's place if the objective proves quadratic, if any does."""
+    return None if problem.rows is None or problem.has_nonlinear_rows else SQP()
+
+
 def _objection(method: type[Method[Any]], problem: Problem, has_residuals: bool) -> str | None:
     """Why `method` cannot take this problem, if it cannot."""
     if method.needs is Needs.GAUSS_NEWTON and not has_residuals:

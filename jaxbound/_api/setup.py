@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxbound._api.arguments import convert_args
 from jaxbound._api.boxed_rows import BoxedRows, boxes_of
-from jaxbound._api.methods import Structure, choose_method
+from jaxbound._api.methods import Structure, choose_method, default_for_quadratic
 from jaxbound._api.opaque import Binding, Opaque
 from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
 from jaxbound._api.variables import Variables
@@ -20,12 +20,15 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details, Method
 from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
+from jaxbound._core.program import trace
+from jaxbound._core.request import Request
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.host import Host, Source
 from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
+from jaxbound._evaluate.degree import is_quadratic
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.host_rows import WithHostRows
 from jaxbound._evaluate.lagrangian import ConstrainedObjective, RowFunction
@@ -48,7 +51,11 @@ _NO_LIMIT = 2**30
 
 @dataclass(frozen=True)
 class Setup:
-    """A checked call that lacks only its objective."""
+    """A checked call that lacks only its objective.
+
+    Attributes:
+        if_quadratic: The method to take instead, if the objective proves to be quadratic.
+    """
 
     layout: Layout
     task: Task
@@ -56,6 +63,7 @@ class Setup:
     callback: Callback | None
     derivative: Any
     nonlinear: RowFunction | None
+    if_quadratic: Method[Any] | None = None
     box: Binding | None = None
 
     @staticmethod
@@ -94,6 +102,9 @@ class Setup:
             raise TypeError(f"warm_start must be a Result, but is {type(warm_start).__name__}")
         if method is None and warm_start is not None:
             method = warm_start.method
+        # A solve that is cut short must end at a feasible point.
+        is_open = method is None and max_iter is None and max_evals is None
+        if_quadratic = default_for_quadratic(problem) if is_open else None
         structure = Structure(problem, has_residuals, is_black_box and derivative is None)
         method = choose_method(method, structure).prepare_for(layout)
         derivative = _source_of_derivatives(option_name, derivative, method, is_black_box)
@@ -119,7 +130,9 @@ class Setup:
             raise ValueError(f"history must not be negative, but is {history}")
         if callback is not None:
             require_callable("callback", callback)
-        return Setup(layout, task, int(history), callback, derivative, variables.nonlinear)
+        return Setup(
+            layout, task, int(history), callback, derivative, variables.nonlinear, if_quadratic
+        )
 
     def with_task(self, **changes: Any) -> "Setup":
         return replace(self, task=replace(self.task, **changes))
@@ -148,8 +161,19 @@ class Setup:
         return self, Function.trace(call, self.task.x0, mode)
 
     def solve(self, objective: Objective, *, valid_data: Any = np.True_) -> Result:
-        machine, task = self.assemble(objective)
-        return self.present(solve(machine, replace(task, valid_data=valid_data)))
+        setup = self._suited_to(objective)
+        machine, task = setup.assemble(objective)
+        return setup.present(solve(machine, replace(task, valid_data=valid_data)))
+
+    def _suited_to(self, objective: Objective) -> "Setup":
+        method, has_autodiff = self.if_quadratic, self.derivative in (None, "jvp", "vjp")
+        if method is None or not has_autodiff:
+            return self
+        program, _ = trace(lambda x: objective(Request(x), Needs.VALUE), self.task.x0)
+        if not is_quadratic(program):
+            return self
+        budget = np.int32(method.default_max_evals(self.layout.size))
+        return self.with_task(method=verified(method), max_evals=budget)
 
     def present(self, outcome: Outcome) -> Result:
         return each_problem(partial(present_result, self.layout, self.task.method.name), outcome)

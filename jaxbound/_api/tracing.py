@@ -20,7 +20,8 @@ from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
 from jaxbound._engines.host import Host
 from jaxbound._engines.machine import Task
-from jaxbound._evaluate.lagrangian import factored_hessian, has_constant_hessian, with_hessians
+from jaxbound._evaluate.degree import is_quadratic
+from jaxbound._evaluate.lagrangian import factored_hessian, with_hessians
 from jaxbound._evaluate.outputs import is_difference, is_supplied
 from jaxbound._linalg.triangular import LOOPED_SIZE
 
@@ -80,7 +81,7 @@ def _with_second_derivatives(task: Task, first: Program) -> tuple[Task, Program,
         return task, first, None
     if own:  # The rules of derivatives may close over arrays of their own.
         first = trace(lambda _, *rest: first(*rest), own, task.constants, task.x0)[0]
-    problem = replace(task.problem, is_quadratic=rows is None and has_constant_hessian(second))
+    problem = replace(task.problem, is_quadratic=rows is None and is_quadratic(first))
     task = replace(task, problem=problem, constants=[*own, *task.constants])
     if problem.is_quadratic and problem.size > LOOPED_SIZE:
         return _with_hessian_in_advance(task, first, second)

@@ -47,7 +47,7 @@ class Problem:
         has_bounds: False if it is known, when tracing, that every bound is infinite.
         is_differenced: Whether gradients come from finite differences.
         gradient_is_supplied: Whether the user wrote the derivatives, so that they may be wrong.
-        is_quadratic: Whether tracing has shown the Hessian to be constant, and all rows linear.
+        is_quadratic: Whether tracing has shown the objective to be quadratic, and all rows linear.
         conjugate_axes: For a large quadratic, rows Z with Z H Zᵀ = I; NaN if H is not definite.
     """
 

@@ -44,7 +44,7 @@ MESSAGES = {
         "The objective seems to fall without limit. Check its sign, or add bounds; if the "
         "solution really is that far from x0, give its magnitude as x_scale."
     ),
-    Status.INFEASIBLE: "No point satisfies all the constraints. Remove or relax one of them.",
+    Status.INFEASIBLE: "No feasible point was found. Remove or relax one of the constraints.",
     Status.NON_FINITE: (
         "The objective or its gradient is NaN or infinite at the start. If the data hold NaN, "
         "leave those points out with mask=; otherwise start where the objective is defined."

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.interpreters import partial_eval
 
 from jaxbound._core.evaluation import Evaluation, Needs, NonlinearRows
 from jaxbound._core.program import Program
@@ -61,12 +60,6 @@ def with_hessians(first: Program, constants: list[Any], request: Request) -> Eva
     hessian, curvature = jax.vmap(multiply)(unit_vectors(request.x))
     rows = None if point.nonlinear is None else replace(point.nonlinear, hessian=curvature)
     return replace(point, hessian=hessian, nonlinear=rows)
-
-
-def has_constant_hessian(second: Program) -> bool:
-    """Whether a program of `with_hessians` computes the Hessian without x, its last input."""
-    wanted = [leaf is second.output.hessian for leaf in jax.tree.leaves(second.output)]
-    return not partial_eval.dce_jaxpr(second.jaxpr, wanted)[1][-1]
 
 
 def factored_hessian(second: Program, constants: list[Any], x: Array) -> tuple[Array, Array]:

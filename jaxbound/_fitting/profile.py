@@ -20,7 +20,6 @@ from jaxbound._fitting.bracket import ACCURACY, Bracket, Ending, Height, Line
 from jaxbound._fitting.holds import Hold
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import NOISE_MARGIN
-from jaxbound._verify.verified import Verified
 
 # A round is looked at after so many evaluations, and a few more for each variable.
 _PATIENCE, _PATIENCE_EACH = 16, 4
@@ -166,12 +165,10 @@ class Profile(Rounds):
 
     def _best(self, problem: Problem, inner: Any) -> Evaluation:
         """That of a round. A point off the rows says nothing of the profile, so it has no value."""
-        best, method = inner.progress.best, self.inner
+        best = inner.progress.best
         if problem.rows is None:
             return best
-        if isinstance(method, Verified):
-            method, inner = method.method, inner.inner
-        is_feasible = method.is_feasible(problem, inner)
+        is_feasible = self.inner.is_feasible(problem, inner)
         return replace(best, value=jnp.where(is_feasible, best.value, jnp.inf))
 
     def _begin(

@@ -20,7 +20,7 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.result import Fit, Result
-from jaxbound._core.status import STALL_CAUSE, TOTAL_CHI2, Cause, Status
+from jaxbound._core.status import TOTAL_CHI2
 from jaxbound._core.varying import vary, varying_axes
 from jaxbound._fitting.curve_fit import curve_fit
 from jaxbound._fitting.data import convert_xdata
@@ -232,15 +232,8 @@ def _compared(layout: Layout, results: Result) -> tuple[Array, Array, Array]:
 
 
 def _merits(results: Result) -> Array:
-    """The values of the feasible results and NaN for the others, or if none is, the violations.
-
-    Those are in the rows' own units, where no tolerance can be set. So a point that misses a limit
-    by any amount counts as feasible only if the solve has judged it so.
-    """
-    status, violation = results.status, results.details["violation"]
-    has_stalled = (status == int(Status.STALLED)) & (violation < jnp.inf)
-    is_feasible = results.success | (status == int(Status.UNBOUNDED)) | (violation == 0)
-    is_feasible |= has_stalled & (results.details[STALL_CAUSE] != int(Cause.VIOLATION))
+    """The values of the feasible results and NaN for the others, or if none is, the violations."""
+    is_feasible, violation = results.details["is_feasible"], results.details["violation"]
     return jnp.where(jnp.any(is_feasible), jnp.where(is_feasible, results.fun, jnp.nan), violation)
 
 

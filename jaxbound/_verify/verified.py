@@ -194,6 +194,9 @@ class Verified(Method[Any]):
     def multipliers(self, problem: Problem, state: VerifiedState) -> Multipliers:
         return self.method.multipliers(problem, state.inner)
 
+    def is_feasible(self, problem: Problem, state: VerifiedState) -> Array:
+        return self.method.is_feasible(problem, state.inner)
+
     def frame(self, problem: Problem, state: VerifiedState) -> Frame | None:
         return self.method.frame(problem, state.inner)
 

@@ -18,7 +18,7 @@ _TRIPS_IN_PART = 128
 # A large product keeps this many rows and columns of sums going, so that loads serve several.
 _TILE, _TILED_TERMS = 4, 2048
 # A loop of up to this many entries takes vectors of half the width, which halves its code.
-_SHORT = int(__import__("os").environ.get("SHORT", 0))
+_SHORT = 512
 
 
 class Fold(NamedTuple):

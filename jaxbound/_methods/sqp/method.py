@@ -42,6 +42,7 @@ class SQP(Method[SqpState]):
     `Result.details` holds:
 
     - `"violation"`: the most by which `x` misses a row's limit, in that row's own units.
+    - `"is_feasible"`: whether rounding explains every miss.
     - `"conflicting_constraints"`, `"conflicting_bounds"`: masks of the limits that keep the
       violation from falling. All false unless the status is `INFEASIBLE`.
     - `"working_set"`, `"multipliers"`: the sides of the independent active rows and then bounds,
@@ -186,6 +187,7 @@ class SQP(Method[SqpState]):
         multipliers = state.multipliers[:count] / jnp.where(units > 0, units, 1)
         details = {
             "violation": jnp.where(state.progress.has_started, jnp.max(misses, initial=0), jnp.nan),
+            "is_feasible": state.is_feasible & state.progress.has_started,
             "conflicting_constraints": state.conflict[:count],
             "conflicting_bounds": state.conflict[count:],
             "working_set": state.working.astype(jnp.int32),

@@ -46,7 +46,9 @@ class RowScales:
             float(jnp.finfo(sizes.dtype).eps) ** 0.5 * jnp.abs(best.x) + cancellation(sizes) * sizes
         )
         noise = jnp.fmax(self.noise, jnp.minimum(unexplained, dot(jnp.abs(old.jacobian), short)))
-        return replace(scales, noise=jnp.where(jnp.all(jnp.abs(step) <= short), noise, 0))
+        is_short = jnp.all(jnp.abs(step) <= short)
+        noise = jnp.where(best.value < jnp.inf, noise, self.noise)
+        return replace(scales, noise=jnp.where(is_short, noise, 0))
 
 
 @record
