@@ -67,6 +67,7 @@ nav:
       - methods/l-bfgs-b.md
       - methods/cg.md
       - methods/tolmin.md
+      - methods/sqp.md
       - methods/bobyqa.md
   - architecture.md
   - kernels.md

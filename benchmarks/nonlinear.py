@@ -78,8 +78,11 @@ def main():
             ["SciPy SLSQP", their_micros, "", 100 * theirs[1].mean(), theirs[2].mean()],
         ],
     )
-    excess = np.max(values[:SAMPLE] - theirs[0])
-    print(f"Speed-up: {their_micros / micros:.0f}. Our f exceeds SLSQP's by at most {excess:.1e}.")
+    excess = np.asarray(values[:SAMPLE] - theirs[0])
+    print(
+        f"Speed-up: {their_micros / micros:.0f}. Of {SAMPLE} minima, ours is lower by more than "
+        f"1e-8 in {np.sum(excess < -1e-8)}, and higher in {np.sum(excess > 1e-8)}."
+    )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxbound._api.opaque import Binding
@@ -66,5 +67,10 @@ def row_outputs(name: str, returned: Any, dtype: Any) -> Any:
     leaves = jax.tree.leaves(returned, is_leaf=is_vector)
     if not leaves:
         raise ValueError(f"{name} returned no values")
+    if any(getattr(leaf, "dtype", type(leaf)) in (bool, np.bool_) for leaf in leaves):
+        raise TypeError(
+            f"{name} returned booleans; return the quantity itself, and give its limits as lower "
+            "and upper"
+        )
     arrays = [as_real(f"the output of {name}", leaf, dtype) for leaf in leaves]
     return arrays[0] if len(arrays) == 1 else join(arrays)

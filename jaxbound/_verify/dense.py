@@ -229,6 +229,7 @@ class DenseModel(Model):
                 jnp.full_like(aim, constants.FARTHEST),
             ),
             overflows=(trial.value == jnp.inf) & ~jnp.all(jnp.isfinite(trial.grad)),
+            is_curved=site.has_returned,
         )
 
     @property

@@ -34,6 +34,7 @@ class Probe(NamedTuple):
         near: The length, beside the size of the variables, from which probes grow slowly.
         horizon: How far to look for a response, beside the size of the variables.
         overflows: Whether the value and the gradient did. A barrier leaves the gradient finite.
+        is_curved: Whether it followed curved rows. Its other side is then no mirror image.
     """
 
     length: Array
@@ -49,6 +50,7 @@ class Probe(NamedTuple):
     near: Array | float = constants.NEAR
     horizon: Array | float = constants.FARTHEST
     overflows: Array | bool = False
+    is_curved: Array | bool = False
 
     @property
     def least(self) -> Array:
@@ -188,6 +190,7 @@ class Line:
         # A limit bends a long probe into another direction.
         is_quadratic &= (probe.room >= self.length) | (whole <= RISE_RANGE * probe.aim)
         is_parabola = probe.is_usable & is_quadratic & (probe.curvature >= least)
+        is_parabola &= jnp.logical_not(probe.is_curved)
         is_open = probe.is_usable & ~is_parabola
         is_lower = is_open & (probe.rise < -probe.noise)
         is_straight = is_quadratic & (abs(whole) < least) & (probe.slope < FAST_GROWTH * least)

@@ -24,6 +24,7 @@ class Site(NamedTuple):
     Attributes:
         typical: The variables' sizes at the start, which only suggest how long a first probe is.
         best_rank: The highest that a Jacobian has clearly had so far.
+        has_returned: Whether the trial in hand had to be brought back to curved rows.
     """
 
     problem: Problem
@@ -31,6 +32,7 @@ class Site(NamedTuple):
     point: Evaluation
     typical: Array
     best_rank: Array
+    has_returned: Array | bool = False
 
 
 @record

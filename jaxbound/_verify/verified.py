@@ -128,9 +128,10 @@ class Verified(Method[Any]):
         )
         returns = strays & (state.returns < MOST_RETURNS)
         trial = select(strays, state.progress.best, trial)
-        state = replace(state, returns=jnp.where(returns, state.returns + 1, 0))
+        count = jnp.where(returns, state.returns + 1, 0)
         state = when(~returns, lambda state: self._receive(problem, state, trial, failures), state)
-        return state.with_progress(query=jnp.where(returns, query, state.progress.query))
+        query = jnp.where(returns, query, state.progress.query)
+        return replace(state, returns=count).with_progress(query=query)
 
     def _receive(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
@@ -264,7 +265,8 @@ class Verified(Method[Any]):
         )
         if best.gauss_newton is not None:  # A sum of squares has a floor.
             return status
-        ends = has_ended | (is_running(status) & has_run_away(state.start, best))
+        is_feasible = self.method.is_feasible(problem, state.inner)
+        ends = has_ended | (is_running(status) & is_feasible & has_run_away(state.start, best))
 
         def conclude(_: Array) -> Array:
             point = self.method.feasible_set(problem, state.inner).reduced(best)
@@ -273,9 +275,8 @@ class Verified(Method[Any]):
                 hidden = check.model.diagonal * problem.eps * best.x
                 is_lost = problem.eps * dot(hidden, best.x) > SIGNIFICANT_SHARE * abs(best.value)
                 point = replace(point, grad=jnp.where(is_lost, hidden, point.grad))
-            is_feasible = self.method.is_feasible(problem, state.inner)
             return status_of(
-                (is_feasible & is_unbounded(problem, state.start, point), Status.UNBOUNDED),
+                (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
                 otherwise=status,
             )
@@ -292,7 +293,8 @@ class Verified(Method[Any]):
     def _site(self, problem: Problem, state: VerifiedState) -> Site:
         limits = self.method.feasible_set(problem, state.inner).surveyed(state.progress.best.x)
         point = limits.on_tangent(state.progress.best)
-        return Site(problem, limits, point, state.start.sizes, state.best_rank)
+        has_returned = False if state.returns is None else state.returns > 0
+        return Site(problem, limits, point, state.start.sizes, state.best_rank, has_returned)
 
     def _blank_model(self, problem: Problem, blank: Evaluation) -> Model:
         if blank.hessian is not None:

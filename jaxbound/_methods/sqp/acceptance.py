@@ -9,7 +9,7 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select, when
-from jaxbound._linalg.products import dot, ratio
+from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.limits import cancellation, finite
 from jaxbound._methods.sqp.filter import Filter, improves_on
 from jaxbound._methods.sqp.hessian import with_hessian
@@ -114,13 +114,13 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
     )
 
     corrects = is_usable & ~is_accepted & ~state.is_restoring & ~forecast.is_amended
-    corrects &= (trial.violation > 0) & jnp.any(trial.curvature != 0)
+    corrects &= jnp.any(trial.curvature != 0)
     corrects &= forecast.decrease - trial.corrected < jnp.abs(forecast.decrease) / 2
     is_amended = corrects | (~is_usable & ~forecast.is_amended)
     gain = jnp.where(is_usable, trial.gain, jnp.nan)
     change = jnp.where(
         is_accepted,
-        growth(state, gain, trial.violation),
+        growth(state, gain, trial.violation, largest(sizes / state.sizes_at(problem, best.x))),
         shrinkage(forecast, gain, aims_at_objective | state.is_restoring),
     )
     state = replace(
@@ -155,6 +155,9 @@ def _moved(problem: Problem, state: SqpState, trial: _Trial, begins: Array) -> S
     """With `trial` as the iterate. The pursuit of the objective may begin there, or begin again."""
     progress, point = state.progress, trial.point
     state = with_hessian(problem, state, point)
+    # Only a feasible point can show that the objective falls without limit.
+    is_far = jnp.any(problem.eps * jnp.abs(point.x) > jnp.maximum(state.start.sizes, 1))
+    must_return = is_far & ~trial.is_feasible & problem.has_nonlinear_rows
     state = replace(
         state.with_progress(best=point, iterations=progress.iterations + progress.has_started),
         violation=trial.violation,
@@ -162,7 +165,7 @@ def _moved(problem: Problem, state: SqpState, trial: _Trial, begins: Array) -> S
         record=jnp.minimum(
             state.record, jnp.minimum(trial.violation, state.violation - trial.corrected)
         ),
-        is_restoring=state.is_restoring & ~begins,
+        is_restoring=(state.is_restoring & ~begins) | must_return,
         was_restoring=state.is_restoring,
         probes=jnp.int32(0),
         start=state.start.evaluated(point),

@@ -15,7 +15,8 @@ from jaxbound._core.method import Frame
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import when
 from jaxbound._linalg.products import dot, largest
-from jaxbound._methods.limits import Limits, finite
+from jaxbound._linalg.triangular import diagonal
+from jaxbound._methods.limits import Limits, cancellation, finite
 from jaxbound._methods.polyhedron import Polyhedron
 from jaxbound._methods.quadratic.dual import project
 from jaxbound._methods.sqp.state import SqpState
@@ -60,11 +61,14 @@ class Face(Polyhedron):
         weights = jnp.where((side != 0) & jnp.array(rows.nonlinear), weights, 0)
         misses = point.nonlinear.values - jnp.where(side > 0, rows.upper, rows.lower)
         turning = point.row_normals(rows) - site.row_normals(rows)
+        noise = dot(jnp.abs(weights), limits.of_rows(limits.noise) * limits.units)
+        # Even without a multiplier, a row leaves x no surer than its own rounding.
+        noise += jnp.any(side != 0) * cancellation(noise) ** 2 * self._stiffness(point.x)
         return replace(
             point,
             value=point.value + dot(weights, jnp.where(weights == 0, 0, misses)),
             grad=point.grad + dot(weights, turning),
-            noise=point.noise + dot(jnp.abs(weights), limits.of_rows(limits.noise) * limits.units),
+            noise=point.noise + noise,
         )
 
     def brought_back(self, trial: Evaluation) -> tuple[Array, Array]:
@@ -72,8 +76,10 @@ class Face(Polyhedron):
         tangent = self.state.tangent(self.problem, trial)
         face = self.keeping_binding(tangent)
         gaps = face.gaps(x)
-        # The Lagrangian is stationary, so a miss changes it by only its square.
-        allowed = gaps.rounding + self.problem.eps**0.5 * gaps.scale
+        # The Lagrangian is stationary, so a miss changes it by only its square, which the
+        # value's rounding must hide.
+        share = jnp.fmin(jnp.abs(self.state.progress.best.value) / self._stiffness(x), 1)
+        allowed = gaps.rounding + jnp.sqrt(self.problem.eps * share) * gaps.scale
         strays = trial.is_usable(self.problem) & jnp.any(
             jnp.minimum(gaps.below, gaps.above) < -allowed
         )
@@ -110,3 +116,7 @@ class Face(Polyhedron):
         is_touched = self.gaps_of(state.progress.best.x).touched_side != 0
         is_open = (self.working | is_touched) & (self.binding == 0)
         return state.is_factored & ~jnp.any(state.basis.held) & ~jnp.any(is_open)
+
+    def _stiffness(self, x: Array) -> Array:
+        """The rise in the Lagrangian if each variable alone were to change by its own size."""
+        return dot(jnp.abs(diagonal(self.state.hessian)), x * x)

@@ -36,17 +36,19 @@ def distance_to_rows(rows: Rows, point: Evaluation, sizes: Array) -> Array:
     return jnp.max(distances, initial=1)
 
 
-def growth(state: SqpState, gain: Array, violation: Array) -> Array:
-    """The factor after a step that was accepted with this `gain` and `violation`."""
+def growth(state: SqpState, gain: Array, violation: Array, swelling: Array) -> Array:
+    """The factor after a step that was accepted, over which the sizes grew by up to `swelling`."""
     forecast = state.forecast
     is_right = jnp.abs(forecast.decrease - gain) < _CLOSE * jnp.abs(forecast.decrease)
     is_right &= state.is_restoring | (violation <= _CLOSE * state.violation)
     is_safe = violation <= jnp.maximum(state.violation, SLIGHT)
-    return first_of(
+    factor = first_of(
         (forecast.at_radius & is_right, _FAST_GROWTH),
         (forecast.at_radius & is_safe, _GROWTH),
         otherwise=jnp.ones_like(gain),
     )
+    # A radius beyond the sizes would otherwise grow with them, and by the factor again.
+    return jnp.maximum(factor / jnp.maximum(swelling, 1), jnp.minimum(factor, 1 / state.radius))
 
 
 def shrinkage(forecast: Forecast, gain: Array, aimed_to_gain: Array) -> Array:

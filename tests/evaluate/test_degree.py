@@ -1,0 +1,46 @@
+"""Which objectives tracing shows to be quadratic."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxbound._core.program import trace
+from jaxbound._evaluate.degree import is_quadratic
+
+MATRIX = np.arange(9.0).reshape(3, 3)
+
+
+class Point(NamedTuple):
+    value: jax.Array
+
+
+def watched(x):
+    jax.debug.callback(lambda _: None, x)
+    return x @ x
+
+
+QUADRATIC = {
+    "form": lambda x: x @ jnp.exp(MATRIX) @ x / 2 + x[0],
+    "squares": lambda x: jnp.mean((MATRIX @ x - 1) ** 2) + jnp.square(jnp.diff(x)).sum(),
+    "real power": lambda x: jnp.sum(x**2.0),
+    "linear": lambda x: jnp.where(MATRIX[0] > 0, x, 0).sum() - x[np.array([2, 0])].sum(),
+}
+OTHER = {
+    "cubic": lambda x: x @ x * x[0],
+    "quotient": lambda x: x[0] / x[1],
+    "kink": lambda x: jnp.abs(x).sum(),
+    "wall": lambda x: x @ x + jnp.where(x[0] < 0, jnp.nan, 0),
+    "staircase": lambda x: x.astype(jnp.int32).astype(x.dtype) @ x,
+    "index": lambda x: x[jnp.argmax(x)],
+    "reciprocal": lambda x: jnp.sum(x**-2),
+    "watched": watched,
+}
+
+
+@pytest.mark.parametrize("name", QUADRATIC | OTHER)
+def test_only_a_polynomial_without_effects_counts(name):
+    program, _ = trace(lambda x: Point((QUADRATIC | OTHER)[name](x)), np.ones(3))
+    assert is_quadratic(program) == (name in QUADRATIC)
