@@ -1,4 +1,4 @@
-"""The QP solver on random programmes, many of them degenerate, against the optimality conditions."""
+"""The QP solver on random programmes, many degenerate, against the optimality conditions."""
 
 import jax
 import jax.numpy as jnp
