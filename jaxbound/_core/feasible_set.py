@@ -58,6 +58,10 @@ class FeasibleSet:
         """A point nearer to the curved rows, and whether `trial` strays too far from them."""
         return trial.x, jnp.bool_(False)
 
+    def is_curved(self) -> Array:
+        """Whether a nonlinear row binds."""
+        return jnp.bool_(False)
+
     def exact_model(self) -> tuple[Array, Array, Array]:
         """If evaluations bring it: the Hessian, its Z, and whether Z spans the free subspace."""
         raise NotImplementedError

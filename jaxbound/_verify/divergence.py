@@ -7,7 +7,7 @@ from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
 from jaxbound._linalg.products import largest
 from jaxbound._methods.stopping import Start
-from jaxbound._verify.constants import RUNAWAY
+from jaxbound._verify.constants import LEFTOVER_SLOPE, RUNAWAY
 
 
 def has_run_away(start: Start, best: Evaluation) -> Array:
@@ -29,6 +29,12 @@ def is_unbounded(problem: Problem, start: Start, best: Evaluation) -> Array:
     is_far_down = has_plunged & (largest(best.x / start.sizes) > problem.eps**-0.5) & (slope > gain)
     is_level = slope < problem.eps**0.5 * gain
     return is_far_down | _is_overflowing(best) | (has_run_away(start, best) & ~is_level)
+
+
+def is_held_back(best: Evaluation, reduced: Evaluation) -> Array:
+    """Whether the rows resist nearly all of the slope. Rounding x turns a curved one's normal."""
+    whole, left = (jnp.sum(jnp.abs(point.grad * best.x)) for point in (best, reduced))
+    return left < LEFTOVER_SLOPE * whole
 
 
 def _growth(start: Start, best: Evaluation) -> Array:

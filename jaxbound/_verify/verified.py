@@ -16,7 +16,7 @@ from jaxbound._methods.stopping import Start
 from jaxbound._verify.check import Check, Outcome, Stage
 from jaxbound._verify.constants import LARGEST_DENSE, MOST_RETURNS, SIGNIFICANT_SHARE
 from jaxbound._verify.dense import DenseModel
-from jaxbound._verify.divergence import has_run_away, is_unbounded
+from jaxbound._verify.divergence import has_run_away, is_held_back, is_unbounded
 from jaxbound._verify.hessian import HessianModel
 from jaxbound._verify.jacobian import JacobianModel, clear_rank
 from jaxbound._verify.krylov import KrylovModel
@@ -269,13 +269,18 @@ class Verified(Method[Any]):
         ends = has_ended | (is_running(status) & is_feasible & has_run_away(state.start, best))
 
         def conclude(_: Array) -> Array:
-            point = self.method.feasible_set(problem, state.inner).reduced(best)
+            limits = self.method.feasible_set(problem, state.inner)
+            point = limits.reduced(best)
             if self.needs is Needs.VALUE:
                 # Where rounding x swamps the value, it hides slopes this steep from differences.
                 hidden = check.model.diagonal * problem.eps * best.x
                 is_lost = problem.eps * dot(hidden, best.x) > SIGNIFICANT_SHARE * abs(best.value)
                 point = replace(point, grad=jnp.where(is_lost, hidden, point.grad))
+            is_held = (
+                limits.is_curved() & is_held_back(best, point) & (status == int(Status.CONVERGED))
+            )
             return status_of(
+                (is_held, Status.CONVERGED),
                 (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
                 otherwise=status,

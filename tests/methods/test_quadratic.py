@@ -80,6 +80,17 @@ def test_it_is_stationary_or_violates_least(dtype, tolerance):
     assert 40 < conflicts < 200
 
 
+def test_it_leaves_a_saddle_along_an_edge_without_a_multiplier():
+    hessian = np.eye(SIZE)
+    hessian[:3, :3] = [[4, 2, -2], [2, 2, 3], [-2, 3, -1]]
+    lower, upper = np.append(np.full(ROWS, -np.inf), np.zeros(SIZE)), np.ones(ROWS + SIZE)
+    for guess in (0, -1):
+        sides = np.append(np.zeros(ROWS), np.full(SIZE, guess))
+        rows = np.zeros((ROWS, SIZE))
+        solution = solved(hessian, np.zeros(SIZE), rows, lower, upper, sides, False)
+        assert_allclose(solution.step, [0.5, 0, 1, 0, 0, 0], atol=1e-14)
+
+
 def test_a_projection_is_the_nearest_point_or_names_a_conflict():
     rows = np.array([[1.0, 1, 0], [1, -1, 0], [1, 0, 0]])
 

@@ -54,8 +54,25 @@ def maratos(x):
     return 2 * (x @ x - 1) - x[0], x @ x, x[0]
 
 
+def disc(x):
+    return x[0] + x[2:] @ x[2:], x[0] ** 2 + (x[1] - 1) ** 2, x[0]
+
+
+def crossing(x):
+    return (x[0] - 2) ** 2 + x[1:] @ x[1:], x[0] ** 2 - x[1] ** 2, x @ x
+
+
+def slope(x):
+    return 3 * x[0] - 2 * x[1], (x - 1e4) @ (x - 1e4), x[0]
+
+
+def complementary(x):
+    u = x - 100
+    return jnp.sum((u - 1) ** 2), u[0] * u[1], u[0]
+
+
 FUNCTIONS = [hock_schittkowski_71, nearest, norm, product, two_balls, rayleigh, logarithm]
-FUNCTIONS += [parabola, maratos]
+FUNCTIONS += [parabola, maratos, disc, crossing, slope, complementary]
 
 
 class Case(NamedTuple):
@@ -164,6 +181,27 @@ SOLVABLE = {
     "a level violation at the start": (Case(product, 0, [1, -INF, -INF], [1, INF, INF]), None, 3),
     "NaN beyond the row": (Case(logarithm, [9, 0.01, 30, 2], [0, -INF, -INF]), np.ones(4), 4),
     "an inflection along the row": (Case(parabola, 0, [0, -INF, -1], [0, INF, 1]), None, -1),
+    "a start on a row, at a value of zero": (Case(disc, 0, row_upper=[1, INF, INF]), None, -1),
+    "a row's gradient that vanishes on the way": (
+        Case(crossing, [1, 0, 0, 0], [0, -INF, -INF], [0, INF, INF]),
+        None,
+        2,
+    ),
+    "a row's gradient that vanishes at the start": (
+        Case(crossing, 0, [0, -INF, -INF], [0, INF, INF]),
+        None,
+        2,
+    ),
+    "a large sphere from its centre": (
+        Case(rayleigh, 0, [1e8, -INF, -INF], [1e8, INF, INF]),
+        None,
+        1e8,
+    ),
+    "a small sphere from its centre": (
+        Case(rayleigh, 0, [1e-6, -INF, -INF], [1e-6, INF, INF]),
+        None,
+        1e-6,
+    ),
     "a linear row too": (Case(rayleigh, [3, 1, 2, 0], [1, 0, -INF], [1, 0, INF]), None, 1),
 }
 
@@ -172,6 +210,20 @@ SOLVABLE = {
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_it_solves(name, dtype):
     assert_solves(SOLVABLE[name][0], dtype, *SOLVABLE[name][1:])
+
+
+def test_a_small_ball_far_away_is_no_endless_fall():
+    for start in np.random.default_rng(0).normal(size=(40, 4)):
+        case = Case(slope, start, row_upper=[1, INF, INF])
+        assert_solves(case, "float32", fun=1e4 - 13**0.5)
+
+
+def test_rows_that_only_rounding_parts_make_no_vertex():
+    lower = [-INF, 100, -INF, -INF]
+    for start in 100 + np.random.default_rng(0).normal(size=(60, 4)):
+        case = Case(complementary, start, [-INF, -INF, 0], [0, INF, INF], lower)
+        result = solve(case, "float32")
+        assert not result.success or result.fun < 1.01
 
 
 def test_the_curvature_of_a_row_does_not_slow_the_last_steps():

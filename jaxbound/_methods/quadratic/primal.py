@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbound._core.records import first_of, record, when
+from jaxbound._core.records import first_of, record, select, when
 from jaxbound._linalg.products import dot
 from jaxbound._methods.limits import Gaps, cancellation
 from jaxbound._methods.quadratic.basis import FREE, Basis, argmax, entry, is_at
@@ -50,7 +50,7 @@ class _Choice(NamedTuple):
     Attributes:
         weights: Those of the directions. All are zero at a minimum.
         released: The edge or held direction that moves, or −1 if the free ones do.
-        gain: The rate at which the objective falls.
+        gain: The rate at which the objective falls, or 1 if the walk goes on without a slope.
         outward: The side to which that edge violates its limit, or 0.
     """
 
@@ -105,6 +105,11 @@ class Descent:
         grad, error = when(is_violated, with_violations, (grad, error))
         slopes, lengths = basis.rates(grad, programme.sizes)
         slopes, errors = basis.refined(limits, grad, slopes), dot(jnp.abs(basis.directions), error)
+        # Without curvature, a slope that is only rounding would lead all the way to a limit.
+        inherited = dot(
+            jnp.abs(basis.directions), jnp.where(pursues, programme.grad_error, 0 * grad)
+        )
+        errors += jnp.where(basis.free, 0, inherited)
 
         sides = basis.by_direction(basis.sides)
         # Leaving a limit costs 1 for each unit of violation, and is free towards its inside.
@@ -125,7 +130,32 @@ class Descent:
         gain = jnp.where(goes_freely, dot(weights, weights), entry(gains, released))
         outward = jnp.sum(jnp.where(is_released & is_outward, weights, 0))
         walk = replace(walk, slopes=slopes, errors=errors)
-        return self._excusing(walk, _Choice(weights, released, gain, outward))
+        return self._excusing(
+            walk, self._or_downward_curve(walk, _Choice(weights, released, gain, outward))
+        )
+
+    def _or_downward_curve(self, walk: Walk, choice: _Choice) -> _Choice:
+        """Where no slope leads down, a level direction of negative curvature still does."""
+        programme, basis = self._programme, walk.basis
+        is_level = ~basis.free & (jnp.abs(walk.slopes) <= walk.errors)
+        is_level &= ~basis.by_direction(programme.gaps.is_equality)
+        is_level &= ~(choice.gain > 0) & self._pursues(walk) & ~self._is_cycling(walk)
+
+        def examine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            waiting = carry[0]
+            index = argmax(waiting.astype(jnp.int32))
+            direction = basis.direction(index)
+            bent, error = programme.bend(direction)
+            falls = dot(direction, bent) < -dot(jnp.abs(direction), error)
+            return waiting & ~is_at(index, waiting) & ~falls, jnp.where(falls, index, -1)
+
+        _, index = lax.while_loop(
+            lambda carry: jnp.any(carry[0]), examine, (is_level, jnp.int32(-1))
+        )
+        inward = jnp.where(basis.is_edge, -basis.by_direction(basis.sides), 1)
+        weights = jnp.where(is_at(index, inward), inward, 0)
+        curve = _Choice(weights, index, jnp.ones_like(choice.gain), jnp.zeros_like(choice.outward))
+        return select(index >= 0, curve, choice)
 
     def _excusing(self, walk: Walk, choice: _Choice) -> tuple[Walk, _Choice]:
         """If no step mends violations that rounding explains, go on as if there were none."""

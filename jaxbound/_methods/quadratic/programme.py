@@ -18,6 +18,7 @@ class Programme:
         hessian: A matrix, or the diagonal of one.
         sizes: The variables' magnitudes, in which directions are compared.
         normal_sizes: |N| times them.
+        grad_error: The rounding that `grad` brings with it.
     """
 
     limits: Limits
@@ -26,6 +27,7 @@ class Programme:
     hessian: Array
     sizes: Array
     normal_sizes: Array
+    grad_error: Array | float = 0.0
 
     @staticmethod
     def of(limits: Limits, gaps: Gaps, grad: Array, hessian: Array, sizes: Array) -> "Programme":

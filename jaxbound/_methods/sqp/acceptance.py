@@ -108,7 +108,7 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
     )
     is_accepted = is_usable & first_of(
         (is_first, True),
-        (is_probe, trial.gain > problem.eps**0.5 * state.violation),
+        (is_probe, trial.gain > problem.eps**0.75 * state.violation),
         (state.is_restoring, _restores(state, trial)),
         otherwise=is_better,
     )

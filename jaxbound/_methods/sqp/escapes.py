@@ -16,7 +16,7 @@ from jaxbound._methods.sqp.state import SqpState
 from jaxbound._methods.sqp.tangent import rows_of
 
 # The lengths of the probes, beside the variables' sizes. Each is tried forwards and backwards.
-_PROBE_LENGTHS = (0.5, 0.5, 0.5, 0.05, 0.05, 0.005)
+_PROBE_LENGTHS = (0.5, 0.5, 0.5, 0.02, 1e-3, 1e-5, 30, 1e4)
 # The part of a step that is tried after the whole has led to NaN.
 _SHARE = 0.5
 # How far an unusable start is moved off the limits that it is on, and how often.
@@ -96,5 +96,5 @@ def _without(limits: Limits, dropped: Array) -> Limits:
 
 def _scattered(size: int) -> Array:
     """A direction for each length, with entries of magnitude ½ to 1 and signs in no pattern."""
-    turns = np.outer(np.sqrt([2, 3, 5, 7, 11, 13]), np.arange(1, size + 1) ** 1.5) % 1
+    turns = np.outer(np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]), np.arange(1, size + 1) ** 1.5) % 1
     return jnp.asarray(np.where(turns < 0.5, 1 - turns, -turns), np.float32)

@@ -16,7 +16,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import when
 from jaxbound._linalg.products import dot, largest
 from jaxbound._linalg.triangular import diagonal
-from jaxbound._methods.limits import Limits, cancellation, finite
+from jaxbound._methods.limits import Gaps, Limits, cancellation, finite
 from jaxbound._methods.polyhedron import Polyhedron
 from jaxbound._methods.quadratic.dual import project
 from jaxbound._methods.sqp.state import SqpState
@@ -24,6 +24,9 @@ from jaxbound._methods.sqp.tangent import Tangent, rows_of
 
 # A probe that cannot be brought back is shortened to this share.
 _RETREAT = 0.25
+# Multipliers are suspect if their forces cancel to one part in this many, and the rows' rounding
+# is worth as large a part of the value.
+_CANCELLING = 1000
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,29 @@ class Face(Polyhedron):
     def find_feasible(self, limits: Limits, x: Array, sizes: Array) -> tuple[Array, Array]:
         found = project(limits, x, sizes)
         return found.x, found.is_feasible
+
+    def contains(self, point: Evaluation) -> Array:
+        """Nor may rounding alone part the normals of curved rows, and so feign a vertex."""
+        if point.nonlinear is None:
+            return super().contains(point)
+        limits, x = self.limits, point.x
+        loads = limits.of_rows(jnp.abs(self.state.multipliers) * self.gaps_of(x).scale)
+        usual = _CANCELLING * dot(jnp.abs(finite(point.grad)), jnp.abs(x))
+        is_sure = jnp.sum(loads) <= jnp.maximum(
+            usual, jnp.abs(point.value) / (_CANCELLING * self.problem.eps)
+        )
+        return super().contains(point) & is_sure
+
+    def is_curved(self) -> Array:
+        nonlinear = rows_of(self.problem).nonlinear
+        return jnp.any((self.limits.of_rows(self.binding) != 0) & jnp.array(nonlinear or False))
+
+    def _room(self, gaps: Gaps, step: Array) -> Array:
+        """A curved row that x is on stops no step, since `move` and the returns follow it."""
+        room, nonlinear = super()._room(gaps, step), rows_of(self.problem).nonlinear
+        if not nonlinear:
+            return room
+        return jnp.where(jnp.array(nonlinear + (False,) * step.size) & (room == 0), jnp.inf, room)
 
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Tangents hold at one point only."""

@@ -10,7 +10,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import first_of, select
 from jaxbound._core.status import Status, is_running, status_of
 from jaxbound._linalg.products import dot, largest
-from jaxbound._methods.limits import Gaps, cancellation, finite
+from jaxbound._methods.limits import Gaps, cancellation, finite, row_error
 from jaxbound._methods.quadratic.basis import FREE, HELD, Basis
 from jaxbound._methods.quadratic.programme import Programme
 from jaxbound._methods.quadratic.solve import Solution, factorise, solve
@@ -157,7 +157,9 @@ def _solve(
     trusted = replace(gaps, below=jnp.minimum(below, limit), above=jnp.minimum(above, limit))
     nonlinear = rows_of(problem).nonlinear or (False,) * len(tangent.matrix)
     soft = jnp.array(nonlinear + (False,) * problem.size)
-    solution = solve(replace(programme, gaps=trusted), basis, soft, attempt.is_elastic)
+    grad_error = row_error(best.x) * dot(jnp.abs(hessian), jnp.abs(best.x))
+    programme = replace(programme, gaps=trusted, grad_error=grad_error)
+    solution = solve(programme, basis, soft, attempt.is_elastic)
     sides = solution.basis.sides
     return solution, (sides != 0) & (gaps.towards(sides) > limit)
 
@@ -187,13 +189,18 @@ def _concluded(
     stagnation = state.stagnation.after(best.value, prediction.decrease, noise, verdict.is_accepted)
     stagnation = select(state.is_feasible, stagnation, Stagnation.start(best.value))
     is_level = forecast.at_radius & (prediction.decrease <= noise)
-    has_arrived = is_closed & (prediction.is_negligible(problem, state.start, best) | is_level)
+    # A value of zero may be all that is left of a sum of squares, or just the way down through it.
+    is_negligible = prediction.is_negligible(problem, state.start, best)
+    is_negligible &= prediction.decrease <= state.start.value_scale(problem, best.value)
+    has_arrived = is_closed & (is_negligible | is_level)
     has_arrived |= (state.is_feasible & is_still) | (stagnation.steps >= _PATIENCE)
 
     # While the trust region grows, a small gain shows only that the way is long.
     is_stationary = forecast.decrease <= cancellation(step) * state.violation
     is_stationary &= ~verdict.is_accepted | ~forecast.at_radius
     is_stationary = state.is_restoring & (is_stationary | is_still)
+    if progress.multipliers is not None:  # One more evaluation brings the violation's curvature.
+        is_stationary &= state.was_restoring | ~verdict.is_accepted
     status = status_of(
         (forecast.is_amended, Status.RUNNING),
         (has_arrived & ~state.is_restoring, Status.CONVERGED),
