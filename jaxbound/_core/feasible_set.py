@@ -58,6 +58,10 @@ class FeasibleSet:
         """A point nearer to the curved rows, and whether `trial` strays too far from them."""
         return trial.x, jnp.bool_(False)
 
+    def cancelled(self, x: Array) -> Array | float:
+        """The rounding of the objective's terms at any `x`, if the method knows what they are."""
+        return 0.0
+
     def is_curved(self) -> Array:
         """Whether a nonlinear row binds."""
         return jnp.bool_(False)

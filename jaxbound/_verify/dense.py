@@ -186,7 +186,7 @@ class DenseModel(Model):
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
         rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
         resisted = force_error(problem, self.force, step)
-        noise = value_noise(site, self) + resisted
+        noise = value_noise(site, self) + resisted + site.limits.cancelled(trial.x)
         # A probe bounds the Hessian's diagonal from below; a far one, only where it moves.
         is_local = largest(step / self.sizes) <= constants.FAR
         shown = jnp.where(

@@ -344,6 +344,16 @@ def test_a_quadratic_programme_takes_one_step_and_has_the_gradient_of_its_condit
     assert not by_limits[~active].any()
 
 
+def test_a_ray_of_minima_is_no_endless_fall():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        root, rows = rng.integers(-2, 3, (69, 70)).astype(float), np.zeros((90, 70))
+        hessian, target = root.T @ root, rng.integers(-9, 10, 70)
+        _, result = differentiate_layer(hessian, -hessian @ target, rows, np.ones(90))
+        assert result.success, (seed, result.message)
+        assert_allclose(root @ (result.x - target), 0, atol=1e-6)
+
+
 def test_an_inconsistent_quadratic_programme_names_its_rows_and_has_no_gradient():
     hessian, slope, rows, limits = random_layer(140)
     rows[5], limits[5] = -rows[2], -limits[2] - 1e-3
