@@ -251,8 +251,13 @@ def curved_rows(trap):
     """The same feasible set, by rows that are not linear."""
     origin = jnp.where(jnp.isfinite(trap.row_lower), trap.row_lower, trap.row_upper)
     origin = jnp.where(jnp.isfinite(origin), origin, 0)
-    limits = (jnp.arcsinh(limit - origin) for limit in (trap.row_lower, trap.row_upper))
-    return jb.NonlinearConstraint(lambda x: jnp.arcsinh(trap.rows @ x - origin), *limits)
+    units = jnp.abs(trap.rows) @ trap.units
+
+    def bent(values):
+        return units * jnp.arcsinh((values - origin) / units)
+
+    limits = bent(trap.row_lower), bent(trap.row_upper)
+    return jb.NonlinearConstraint(lambda x: bent(trap.rows @ x), *limits)
 
 
 def solve_traced(method, trap, watch=lambda x, value: None):

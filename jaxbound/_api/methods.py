@@ -28,6 +28,8 @@ METHODS = {method.name: method for method in _CLASSES}
 
 # The most variables for which the default is a dense method.
 _LARGEST_FOR_BFGS, _LARGEST_FOR_LM = 200, 2000
+# On smaller quadratics SQP gains little, and TOLMIN tells a conflict nearer to rounding.
+_SMALLEST_FOR_SQP = 10
 
 
 class Refusal(ValueError):
@@ -64,7 +66,8 @@ def choose_method(method: Any, structure: Structure) -> Method[Any]:
 
 def default_for_quadratic(problem: Problem) -> Method[Any] | None:
     """The method that takes the default's place if the objective proves quadratic, if any does."""
-    return None if problem.rows is None or problem.has_nonlinear_rows else SQP()
+    has_only_linear_rows = problem.rows is not None and not problem.has_nonlinear_rows
+    return SQP() if has_only_linear_rows and problem.size >= _SMALLEST_FOR_SQP else None
 
 
 def _objection(method: type[Method[Any]], problem: Problem, has_residuals: bool) -> str | None:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
-from jaxbound._linalg.products import largest
+from jaxbound._linalg.products import dot, largest
 from jaxbound._methods.stopping import Start
 from jaxbound._verify.constants import LEFTOVER_SLOPE, RUNAWAY
 
@@ -31,10 +31,13 @@ def is_unbounded(problem: Problem, start: Start, best: Evaluation) -> Array:
     return is_far_down | _is_overflowing(best) | (has_run_away(start, best) & ~is_level)
 
 
-def is_held_back(best: Evaluation, reduced: Evaluation) -> Array:
-    """Whether the rows resist nearly all of the slope. Rounding x turns a curved one's normal."""
+def is_held_back(best: Evaluation, reduced: Evaluation, rounding: Array) -> Array:
+    """Whether the rows resist nearly all of a slope that is far above its `rounding`.
+
+    Rounding x turns a curved row's normal, and so always leaves some.
+    """
     whole, left = (jnp.sum(jnp.abs(point.grad * best.x)) for point in (best, reduced))
-    return left < LEFTOVER_SLOPE * whole
+    return jnp.maximum(left, dot(rounding, jnp.abs(best.x))) < LEFTOVER_SLOPE * whole
 
 
 def _growth(start: Start, best: Evaluation) -> Array:

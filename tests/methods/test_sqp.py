@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from test_tolmin_rounding import programs
 
 import jaxbound as jb
 
@@ -344,6 +345,25 @@ def test_a_quadratic_programme_takes_one_step_and_has_the_gradient_of_its_condit
     assert not by_limits[~active].any()
 
 
+@pytest.mark.parametrize("decades", [(-12, -4), (4, 12)], ids=["tiny", "far"])
+def test_success_is_true_of_quadratics_from_any_start(decades):
+    problems = programs(np.random.default_rng(0), decades, 1)
+    x, success = solve_quadratics(*(one.astype(np.float32) for one in problems))
+    assert np.abs(x - problems[2])[success].max() < 0.01
+    assert success.mean() >= 0.995
+
+
+@jax.jit
+@jax.vmap
+def solve_quadratics(start, hessian, centre, slope, matrix, low, high, lower):
+    def quadratic(x):
+        return (x - centre) @ (slope + hessian @ (x - centre) / 2)
+
+    rows = jb.LinearConstraint(matrix, low, high)
+    result = jb.minimize(quadratic, start, lower=lower, constraints=rows, method="sqp")
+    return result.x, result.success
+
+
 def test_a_ray_of_minima_is_no_endless_fall():
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -369,12 +389,13 @@ def test_an_inconsistent_quadratic_programme_names_its_rows_and_has_no_gradient(
     [({}, "sqp"), ({"max_evals": 9}, "tolmin"), ({"grad": "central-difference"}, "tolmin")],
 )
 def test_the_default_under_linear_rows(options, method):
-    def chosen(objective):
-        options["constraints"] = jb.LinearConstraint([1, 1], 1)
-        return jax.eval_shape(lambda x: jb.minimize(objective, x, **options), np.ones(2)).method
+    def chosen(objective, size=10):
+        options["constraints"] = jb.LinearConstraint(np.ones(size), 1)
+        return jax.eval_shape(lambda x: jb.minimize(objective, x, **options), np.ones(size)).method
 
     assert chosen(lambda x: x @ x) == method
     assert chosen(lambda x: jnp.exp(x).sum()) == "tolmin"
+    assert chosen(lambda x: x @ x, size=9) == "tolmin"
 
 
 def test_a_function_without_second_derivatives_gets_an_estimate():

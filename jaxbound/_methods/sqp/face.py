@@ -127,6 +127,9 @@ class Face(Polyhedron):
     def exact_model(self) -> tuple[Array, Array, Array]:
         state = self.state
         moves = (self.limits.of_bounds(self.binding) == 0)[:, None] & state.basis.free[None]
+        # A variable that the rows determine must be still exactly, or holding it would hold all.
+        shares = jnp.abs(state.basis.directions) / self.sizes[None]
+        moves &= (shares > self.problem.eps ** (2 / 3) * jnp.max(shares, axis=1, keepdims=True)).T
         return state.hessian, jnp.where(moves, state.basis.directions.T, 0), self._is_whole
 
     def frame(self) -> Frame:

@@ -56,4 +56,4 @@ def shrinkage(forecast: Forecast, gain: Array, aimed_to_gain: Array) -> Array:
     # Where the parabola along the step has its minimum.
     share = jnp.where(aimed_to_gain, forecast.decrease / (forecast.decrease - gain) / 2, 1)
     share = jnp.where(jnp.isnan(gain) | ~(share > 0), _NAN_SHARE, share)
-    return jnp.clip(share, _LEAST_SHARE, _GREATEST_SHARE) * forecast.reach
+    return jnp.clip(share, _LEAST_SHARE, _GREATEST_SHARE) * jnp.minimum(forecast.reach, 1)

@@ -8,6 +8,7 @@ from jaxbound._core.method import State
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
 from jaxbound._linalg.products import largest, norm
+from jaxbound._linalg.triangular import diagonal
 from jaxbound._methods.quadratic.basis import Basis
 from jaxbound._methods.sqp.filter import Filter
 from jaxbound._methods.sqp.tangent import RowScales, Tangent
@@ -80,7 +81,12 @@ class SqpState(State):
     def sizes_at(self, problem: Problem, x: Array) -> Array:
         """The variables' magnitudes, of which a distant start says nothing."""
         sizes = self.start.sizes_at(x)
-        return jnp.minimum(sizes, jnp.maximum(largest(x), 1)) if problem.x_scale is None else sizes
+        if problem.x_scale is not None:
+            return sizes
+        if problem.is_quadratic:  # Its curvature may show a variable to be larger than its start.
+            roots = jnp.sqrt(jnp.abs(diagonal(self.hessian)))
+            sizes = jnp.maximum(sizes, jnp.where(roots > 0, largest(roots * sizes) / roots, 0))
+        return jnp.minimum(sizes, jnp.maximum(largest(x), 1))
 
     def tangent(self, problem: Problem, point: Evaluation) -> Tangent:
         return Tangent.at(problem, point, self.row_scales)

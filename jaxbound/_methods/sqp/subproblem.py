@@ -23,6 +23,8 @@ from jaxbound._methods.stopping import Prediction, Stagnation
 _PATIENCE = 3
 # A variable that a step leaves less than this share of may be tending to zero.
 _SHRINKING = 0.9
+# A step of this many radii is none of the trust region's doing.
+_FORCED = 4
 
 
 class _Attempt(NamedTuple):
@@ -48,7 +50,7 @@ def plan_step(problem: Problem, state: SqpState, verdict: Verdict) -> SqpState:
     """Solve the subproblem, and ask for its solution unless the search is over."""
     best = state.progress.best
     tangent = state.tangent(problem, best)
-    gaps = _exact_gaps(tangent, tangent.gaps_at(best))
+    gaps = _exact_gaps(tangent, tangent.gaps_at(best), state.violation == 0)
     attempt, solution, at_radius = _solved(problem, state, tangent, gaps, verdict.curvature)
 
     sides, is_restoring = solution.basis.sides, attempt.is_elastic | ~solution.is_feasible
@@ -92,10 +94,12 @@ def plan_step(problem: Problem, state: SqpState, verdict: Verdict) -> SqpState:
     return replace(state, multipliers=jnp.where(is_final, finite(present), state.multipliers))
 
 
-def _exact_gaps(tangent: Tangent, gaps: Gaps) -> Gaps:
-    """With none where a row's is only rounding. A bound is reached exactly."""
-    error = jnp.where(tangent.is_bound, 0, gaps.error)
-    below, above = (jnp.where(jnp.abs(gap) <= error, 0, gap) for gap in (gaps.below, gaps.above))
+def _exact_gaps(tangent: Tangent, gaps: Gaps, are_met: Array) -> Gaps:
+    """With none where a row's is only rounding, unless those may add up to another's violation."""
+    error = jnp.where(tangent.is_bound, 0, gaps.error)  # A bound is reached exactly.
+    below, above = (
+        jnp.where(are_met & (jnp.abs(gap) <= error), 0, gap) for gap in (gaps.below, gaps.above)
+    )
     return replace(gaps, below=below, above=above, error=error)
 
 
@@ -185,7 +189,10 @@ def _concluded(
     progress, forecast = state.progress, state.forecast
     best, noise = progress.best, value_noise(problem, state)
     prediction = Prediction(step, jnp.abs(forecast.decrease), state.scales(problem))
-    is_still = jnp.all(progress.query == best.x)
+    # A step that only mends rounding takes no notice of the radius, and would be refused again.
+    is_still = jnp.all(progress.query == best.x) | (
+        ~verdict.is_accepted & (forecast.reach > _FORCED)
+    )
     stagnation = state.stagnation.after(best.value, prediction.decrease, noise, verdict.is_accepted)
     stagnation = select(state.is_feasible, stagnation, Stagnation.start(best.value))
     is_level = forecast.at_radius & (prediction.decrease <= noise)
