@@ -78,5 +78,3 @@ RESIDUAL_REDUCTION, FIRST_ALLOWANCE, LAST_ALLOWANCE = 0.03, 20, 1000
 
 # A solve has run away once x is this many times the size of its start, or of 1.
 RUNAWAY = {"float32": 1e20, "float64": 1e50}
-# Far from its start, a minimum on curved rows may keep this share of the slope.
-LEFTOVER_SLOPE = 0.03

@@ -5,9 +5,9 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.problem import Problem
-from jaxbound._linalg.products import dot, largest
+from jaxbound._linalg.products import largest
 from jaxbound._methods.stopping import Start
-from jaxbound._verify.constants import LEFTOVER_SLOPE, RUNAWAY
+from jaxbound._verify.constants import RUNAWAY
 
 
 def has_run_away(start: Start, best: Evaluation) -> Array:
@@ -31,13 +31,12 @@ def is_unbounded(problem: Problem, start: Start, best: Evaluation) -> Array:
     return is_far_down | _is_overflowing(best) | (has_run_away(start, best) & ~is_level)
 
 
-def is_held_back(best: Evaluation, reduced: Evaluation, rounding: Array) -> Array:
-    """Whether the rows resist nearly all of a slope that is far above its `rounding`.
+def is_held_back(start: Start, reduced: Evaluation) -> Array:
+    """Whether too little slope is left along curved rows to match what has been gained.
 
-    Rounding x turns a curved row's normal, and so always leaves some.
+    Rounding x turns their normals, so some is always left.
     """
-    whole, left = (jnp.sum(jnp.abs(point.grad * best.x)) for point in (best, reduced))
-    return jnp.maximum(left, dot(rounding, jnp.abs(best.x))) < LEFTOVER_SLOPE * whole
+    return jnp.sum(jnp.abs(reduced.grad * reduced.x)) < jnp.abs(start.value - reduced.value)
 
 
 def _growth(start: Start, best: Evaluation) -> Array:

@@ -276,13 +276,9 @@ class Verified(Method[Any]):
                 hidden = check.model.diagonal * problem.eps * best.x
                 is_lost = problem.eps * dot(hidden, best.x) > SIGNIFICANT_SHARE * abs(best.value)
                 point = replace(point, grad=jnp.where(is_lost, hidden, point.grad))
-            is_held = (status == int(Status.CONVERGED)) & limits.is_curved()
-            if problem.has_nonlinear_rows:
-                is_held &= is_held_back(
-                    best, point, check.model.diagonal * problem.eps * abs(best.x)
-                )
+            is_held = limits.is_curved() & is_held_back(state.start, point)
             return status_of(
-                (is_held, Status.CONVERGED),
+                (is_held & (status == int(Status.CONVERGED)), Status.CONVERGED),
                 (is_unbounded(problem, state.start, point), Status.UNBOUNDED),
                 (~has_ended, Status.STALLED),
                 otherwise=status,
