@@ -73,15 +73,20 @@ def measure(size, count):
     own, peer = (time_jitted(with_gradient(f), *problem, repeats=REPEATS) for f in (ours, by_qpax))
     truth, seconds = best_of(lambda: by_scipy(*problem), REPEATS)
     times = 1e3 * own.seconds, 1e3 * seconds, 1e3 * peer.seconds
-    errors = error(own.result, truth), error(peer.result, truth)
-    return f"{size} × {count}", *times, own.compile_seconds, peer.compile_seconds, *errors
+    return (
+        f"{size} × {count}",
+        *times,
+        own.compile_seconds,
+        peer.compile_seconds,
+        error(own.result, truth),
+    )
 
 
 def main():
     pin_to_one_core()
     print_environment("scipy", "qpax")
     header = ["variables × rows", "jaxbound, ms", "SciPy, ms", "qpax, ms"]
-    header += ["jaxbound, compile s", "qpax, compile s", "jaxbound, error", "qpax, error"]
+    header += ["jaxbound, compile s", "qpax, compile s", "jaxbound, error"]
     print_table(header, (apart(measure, *shape) for shape in SHAPES))
 
 

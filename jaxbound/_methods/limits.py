@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -144,6 +145,7 @@ class Limits:
         sizes = jnp.abs(weights)
         return dot(self.of_rows(sizes), jnp.abs(self.matrix)) + self.of_bounds(sizes)
 
+    @jax.jit  # A solve needs them in a dozen places, and traces this once.
     def gaps(self, x: Array) -> Gaps:
         """The gaps at `x`. Their rounding depends on `x` and the rows alone, never on the path."""
         values, scale = self.values(x), self.value_sizes(self._rounding_sizes(x))
