@@ -28,7 +28,7 @@ METHODS = {method.name: method for method in _CLASSES}
 
 # The most variables for which the default is a dense method.
 _LARGEST_FOR_BFGS, _LARGEST_FOR_LM = 200, 2000
-# On smaller quadratics SQP gains little, and TOLMIN tells a conflict nearer to rounding.
+# On smaller quadratics SQP saves only microseconds, and TOLMIN is surer at the edge of rounding.
 _SMALLEST_FOR_SQP = 10
 
 
