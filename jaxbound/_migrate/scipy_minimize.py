@@ -152,8 +152,11 @@ def _apart(both: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, Any]:
 
 def _choose(method: Any, options: dict[str, Any], blocks: list[Block], has_bounds: bool) -> Any:
     """Where SciPy's method would ignore the bounds or the rows, ours honours them."""
+    # TOLMIN gives a `hess_inv`, which the default for a large quadratic would not.
+    are_linear = any(block.count for block in blocks) and all(b.affine is not None for b in blocks)
+    default = as_method("tolmin") if are_linear else None
     if method is None or isinstance(method, Method):
-        return method
+        return default if method is None else method
     if not isinstance(method, str):
         raise ValueError(f"method must be a name, a method of ours or a function, not {method!r}")
     if method.lower() not in _COUNTERPARTS:
@@ -162,7 +165,7 @@ def _choose(method: Any, options: dict[str, Any], blocks: list[Block], has_bound
     if name is not None and METHODS[name].takes_nonlinear_rows:
         return as_method(name)
     if blocks or name is None or (has_bounds and not METHODS[name].takes_bounds):
-        return None
+        return default
     if name == "l-bfgs-b" and "maxcor" in options:
         return LBFGSB(options.pop("maxcor"))
     return as_method(name)

@@ -132,6 +132,13 @@ def test_failures_are_numbered_as_by_the_method_named(call):
     assert (found.success, found.status) == (False, expected.status)
 
 
+def test_a_large_quadratic_under_linear_rows_has_an_inverse_hessian():
+    total = LinearConstraint(np.ones(10), 1, 1)
+    found = ours.minimize(lambda x: x @ x, np.arange(10.0), constraints=total)
+    np.testing.assert_allclose(found.x, 0.1, rtol=1e-6)
+    assert found.hess_inv.shape == (10, 10)
+
+
 def test_the_fields_of_trust_constr():
     rows = NonlinearConstraint(lambda x: x[0] + x[1] - 1, -np.inf, 0.5)
     call = {"method": "trust-constr", "bounds": [(0, None)] * 2, "constraints": rows}
