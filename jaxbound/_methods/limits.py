@@ -145,9 +145,12 @@ class Limits:
         sizes = jnp.abs(weights)
         return dot(self.of_rows(sizes), jnp.abs(self.matrix)) + self.of_bounds(sizes)
 
-    @jax.jit  # A solve needs them in a dozen places, and traces this once.
     def gaps(self, x: Array) -> Gaps:
         """The gaps at `x`. Their rounding depends on `x` and the rows alone, never on the path."""
+        return self._gaps(x)
+
+    @jax.jit  # A solve needs them in a dozen places, and traces this once.
+    def _gaps(self, x: Array) -> Gaps:
         values, scale = self.values(x), self.value_sizes(self._rounding_sizes(x))
         # A bound is reached exactly, so no other variable's error counts for it.
         rounding = cancellation(x) * jnp.where(self.is_bound, jnp.abs(values), scale)
