@@ -20,7 +20,7 @@ from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
 from jaxbound._engines.host import Host
 from jaxbound._engines.machine import Task
-from jaxbound._evaluate.degree import is_quadratic
+from jaxbound._evaluate.degree import is_quadratic, is_quadratic_form
 from jaxbound._evaluate.lagrangian import factored_hessian, with_hessians
 from jaxbound._evaluate.outputs import is_difference, is_supplied
 from jaxbound._linalg.triangular import LOOPED_SIZE
@@ -55,6 +55,8 @@ def trace_objective(
         return *traced(task, operands), reason
     if needs is not Needs.VALUE and not task.problem.is_differenced:
         task, program = traced(task, [])
+        if needs is Needs.GRADIENT and is_quadratic_form(program):
+            task = replace(task, problem=replace(task.problem, is_quadratic_form=True))
         if task.method.wants_hessian and not task.problem.gradient_is_supplied:
             return _with_second_derivatives(task, program)
         return task, program, None

@@ -17,12 +17,14 @@ class Subspace(NamedTuple):
     Attributes:
         basis: Column k is zero unless variable k is one of a set of independent ones. Then it moves
             that by its size, and none of the others in the set.
+        inward: For a column that leaves a touched limit, the sign with which it does. Otherwise 0.
         force: Aᵀλ, or `None` without rows.
         owners: A limit that is touched but does not resist takes the place of a variable in that
             set. This is its index for each column, or −1; `None` without rows.
     """
 
     basis: Array
+    inward: Array
     force: Array | None = None
     owners: Array | None = None
 
@@ -38,8 +40,11 @@ class FeasibleSet:
         return self
 
     def free_subspace(self, point: Evaluation, sizes: Array) -> Subspace:
-        free = ~self.problem.blocks(point.x, -point.grad)
-        return Subspace(jnp.where(jnp.eye(free.size, dtype=bool) & free[None], sizes[None], 0))
+        problem, x = self.problem, point.x
+        free = ~problem.blocks(x, -point.grad)
+        basis = jnp.where(jnp.eye(free.size, dtype=bool) & free[None], sizes[None], 0)
+        inward = (x <= problem.lower).astype(x.dtype) - (x >= problem.upper).astype(x.dtype)
+        return Subspace(basis, jnp.where(free, inward, 0))
 
     def can_move(self, x: Array, column: Array, owners: Array | None, step: Array) -> Array:
         """Whether the own variable of the column in the mask can go the way of `step`."""
@@ -57,10 +62,6 @@ class FeasibleSet:
     def brought_back(self, trial: Evaluation) -> tuple[Array, Array]:
         """A point nearer to the curved rows, and whether `trial` strays too far from them."""
         return trial.x, jnp.bool_(False)
-
-    def cancelled(self, x: Array) -> Array | float:
-        """The rounding of the objective's terms at any `x`, if the method knows what they are."""
-        return 0.0
 
     def is_curved(self) -> Array:
         """Whether a nonlinear row binds."""

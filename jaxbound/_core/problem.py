@@ -48,6 +48,7 @@ class Problem:
         is_differenced: Whether gradients come from finite differences.
         gradient_is_supplied: Whether the user wrote the derivatives, so that they may be wrong.
         is_quadratic: Whether tracing has shown the objective to be quadratic, and all rows linear.
+        is_quadratic_form: Whether it has shown a quadratic that is computed through xᵀH x.
         conjugate_axes: For a large quadratic, rows Z with Z H Zᵀ = I; NaN if H is not definite.
     """
 
@@ -62,6 +63,7 @@ class Problem:
     is_differenced: bool = static(default=False)
     gradient_is_supplied: bool = static(default=False)
     is_quadratic: bool = static(default=False)
+    is_quadratic_form: bool = static(default=False)
 
     @property
     def size(self) -> int:

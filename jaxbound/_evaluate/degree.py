@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ _LINEAR = {"add", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
 _LINEAR |= {"concatenate", "stack", "split", "unstack", "pad", "tile"}
 _LINEAR |= {"select_n", "gather", "scatter-add", "dynamic_slice", "dynamic_update_slice"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_SUMS = {"reduce_sum", "dot_general", "conv_general_dilated"}
 
 
 def is_quadratic(program: Program) -> bool:
@@ -22,14 +24,44 @@ def is_quadratic(program: Program) -> bool:
 
     Such a function is defined everywhere, and without effects nobody can see where it is called.
     """
+    return _value(program).degree <= 2 and not program.jaxpr.effects
+
+
+def is_quadratic_form(program: Program) -> bool:
+    """Whether it is a quadratic that is written with xᵀH x, and not as a sum of squares.
+
+    The terms of that cancel, so it resolves no curvature below their rounding.
+    """
+    value = _value(program)
+    return value.degree == 2 and value.has_form
+
+
+class _Polynomial(NamedTuple):
+    """What an array is, as a function of x.
+
+    Attributes:
+        is_summed: Whether its entries are sums along an axis, as those of H x are.
+        has_form: Whether such a factor has been multiplied by one that is not.
+    """
+
+    degree: float = 0
+    is_summed: bool = False
+    has_form: bool = False
+
+
+def _value(program: Program) -> _Polynomial:
     steps = Steps(program)
-    degrees: dict[Node, float] = defaultdict(int, {steps.inputs[-1]: 1})
+    known: dict[Node, _Polynomial] = defaultdict(_Polynomial, {steps.inputs[-1]: _Polynomial(1)})
     for step in steps.steps:
-        degree = _degree(step, [degrees[node] for node in step.inputs])
+        inputs = [known[node] for node in step.inputs]
+        degree = _degree(step, [one.degree for one in inputs])
+        summed = {one.is_summed for one in inputs if one.degree}
+        has_form = step.name in _PRODUCTS and len(summed) == 2
+        has_form |= any(one.has_form for one in inputs)
         for node in step.outputs:
-            degrees[node] = degree if holds(node, np.floating) or not degree else math.inf
-    outputs = jax.tree.unflatten(jax.tree.structure(program.output), steps.outputs)
-    return degrees[outputs.value] <= 2 and not program.jaxpr.effects
+            own = degree if holds(node, np.floating) or not degree else math.inf
+            known[node] = _Polynomial(own, step.name in _SUMS or any(summed), has_form)
+    return known[jax.tree.unflatten(jax.tree.structure(program.output), steps.outputs).value]
 
 
 def _degree(step: Step, inputs: Sequence[float]) -> float:

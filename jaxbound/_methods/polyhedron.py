@@ -15,6 +15,7 @@ from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.limits import Gaps, Limits, cancellation
 
 L = TypeVar("L", bound=Limits)
+_Elimination = tuple[Array, Array, Array, Array]
 
 # A variable on its bound becomes dependent only if the others' pivots are smaller by this factor.
 _PIVOT_THRESHOLD = 0.01
@@ -86,9 +87,10 @@ class Polyhedron(FeasibleSet, ABC):
         """
         limits, held, dtype = self.limits, self._held, sizes.dtype
         preference = jnp.where(self.problem.is_on_bound(point.x), _PIVOT_THRESHOLD, 1).astype(dtype)
+        sides = jnp.where(held, 0, self.gaps_of(point.x).touched_side)
 
-        def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            basis, owners, waiting = carry
+        def eliminate(carry: _Elimination) -> _Elimination:
+            basis, inward, owners, waiting = carry
             binds = jnp.any(waiting & held)
             chosen = first_true(waiting & (held | ~binds))
             normal = limits.combine(chosen.astype(dtype))
@@ -101,6 +103,7 @@ class Polyhedron(FeasibleSet, ABC):
             basis = _unless_cancelled(basis - change, jnp.abs(basis))
             return (
                 basis,
+                jnp.where(pivot, -dot(sides, chosen.astype(dtype)) * jnp.sign(rates), inward),
                 jnp.where(pivot, jnp.argmax(chosen).astype(jnp.int32), owners),
                 waiting & ~chosen,
             )
@@ -109,11 +112,10 @@ class Polyhedron(FeasibleSet, ABC):
         force, scales = self.force(point), self.scales
         sizes = jnp.maximum(sizes, self.problem.eps ** (1 / 3) * scales * largest(scales * force))
         axes = jnp.diag(jnp.where(limits.of_bounds(held), 0, sizes))
-        is_touched = self.gaps_of(point.x).touched_side != 0
-        waiting = jnp.where(held, self.working & ~limits.is_bound, is_touched)
-        start = axes, jnp.full(sizes.size, -1, jnp.int32), waiting
-        basis, owners, _ = lax.while_loop(lambda carry: jnp.any(carry[2]), eliminate, start)
-        return Subspace(basis, force, owners)
+        waiting = jnp.where(held, self.working & ~limits.is_bound, sides != 0)
+        start = axes, jnp.zeros_like(sizes), jnp.full(sizes.size, -1, jnp.int32), waiting
+        basis, inward, owners, _ = lax.while_loop(lambda carry: jnp.any(carry[3]), eliminate, start)
+        return Subspace(basis, inward, force, owners)
 
     def can_move(self, x: Array, column: Array, owners: Array | None, step: Array) -> Array:
         assert owners is not None

@@ -55,6 +55,9 @@ FAST_GROWTH = 1000
 FARTHEST = 1e18
 # Enough on each side to cross the range of float32, and then to bisect to an edge.
 MOST_PROBES = 32
+# Between limits that do not resist, the search for negative curvature starts from the centre and
+# this many edges. Each start takes up to so many steps, and ends with one shorter than this angle.
+CORNER_EDGES, CORNER_STEPS, CORNER_SETTLED = 10, 12, 0.01
 # With values alone, a rise like a higher power of the length than this marks the edge of a plateau.
 EDGE_ORDER = 10
 # A probe of several samples is taken again this often, since a failure may be that of one point.

@@ -21,6 +21,7 @@ from jaxbound._linalg.products import dot, largest, norm
 from jaxbound._methods.stopping import NOISE_MARGIN, Prediction, scaled_size, slope_along
 from jaxbound._verify import constants
 from jaxbound._verify.constants import RISE_RANGE
+from jaxbound._verify.corner import Corner
 from jaxbound._verify.criterion import misfit_noise, rounding_effect, value_noise
 from jaxbound._verify.line import Line, Probe, Reading
 from jaxbound._verify.model import Findings, Model, Site
@@ -70,6 +71,7 @@ class DenseModel(Model):
     detour: Array
     is_linear: Array
     line: Line
+    corner: Corner
 
     @classmethod
     def blank(cls, point: Evaluation, has_rows: bool) -> Self:
@@ -88,13 +90,14 @@ class DenseModel(Model):
             detour=zeros,
             is_linear=jnp.zeros_like(zeros, bool),
             line=Line.start(point.value),
+            corner=Corner.blank(point.x),
         )
 
     def begin(self, site: Site, scales: Array) -> Self:
         return self.with_all_pending(site, probe_sizes(site, scales))
 
     def with_all_pending(self, site: Site, sizes: Array) -> Self:
-        basis, force, owners = site.limits.free_subspace(site.point, sizes)
+        basis, _, force, owners = site.limits.free_subspace(site.point, sizes)
         return replace(
             self.blank(site.point, has_rows=False),
             factor=site.problem.eps**constants.PROBE_POWER * basis,
@@ -174,11 +177,23 @@ class DenseModel(Model):
             is_lower |= probe.rise < -probe.noise
         is_lower = jnp.where(is_detour, probe.rise < -probe.noise, is_lower & ~is_noisy)
         back = replace(self, detour=jnp.zeros_like(step))
-        return select(is_detour, back, model), is_lower & probe.is_usable
+        model = select(is_detour, back, model)
+        return model._searching_corner(site, change), is_lower & probe.is_usable
 
     def predict(self, site: Site) -> Prediction:
         is_smooth = self.findings.defect != int(Cause.ROUGHNESS)
         return newton_step(site, self.factor, self.force, is_smooth)
+
+    def _searching_corner(self, site: Site, change: Array) -> Self:
+        """Once all columns are finished, with the next probe of the `corner` as a detour."""
+
+        def advance(old: tuple[Corner, Array]) -> tuple[Corner, Array]:
+            cone = site.limits.free_subspace(site.point, self.sizes)
+            return old[0].advance(cone, self.squares, change)
+
+        is_due = (self.corner.rise > 0) & ~jnp.any(self.pending | (self.detour != 0))
+        corner, detour = when(is_due, advance, (self.corner, self.detour))
+        return replace(self, corner=corner, detour=detour)
 
     def _probe(self, site: Site, trial: Evaluation, step: Array, change: Array) -> Probe:
         problem, point, eps = site.problem, site.point, site.problem.eps
@@ -186,7 +201,7 @@ class DenseModel(Model):
         extent = jnp.maximum(jnp.abs(point.x), jnp.abs(trial.x))
         rise, slope = trial.value - point.value, slope_along(self.reduced(point), step)
         resisted = force_error(problem, self.force, step)
-        noise = value_noise(site, self) + resisted + site.limits.cancelled(trial.x)
+        noise = value_noise(site, self) + resisted
         # A probe bounds the Hessian's diagonal from below; a far one, only where it moves.
         is_local = largest(step / self.sizes) <= constants.FAR
         shown = jnp.where(
@@ -207,7 +222,7 @@ class DenseModel(Model):
         )
         is_mixed = jnp.sum(self.direction != 0, dtype=jnp.int32) > 1
         near = jnp.where(self._is_radial(site), constants.NEAR_RADIAL, constants.NEAR)
-        return Probe(
+        probe = Probe(
             length=first_of(
                 (jnp.all(trial.x == point.x + self.next_step(site)), self.line.length),
                 otherwise=largest(step / self.sizes) / largest(self.direction / self.sizes),
@@ -231,6 +246,7 @@ class DenseModel(Model):
             overflows=(trial.value == jnp.inf) & ~jnp.all(jnp.isfinite(trial.grad)),
             is_curved=site.has_returned,
         )
+        return probe.with_error(eps * stiffness**2) if problem.is_quadratic_form else probe
 
     @property
     def _current(self) -> Array:
@@ -330,7 +346,7 @@ class DenseModel(Model):
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
         is_edge |= never_rose & turned.has_responded
         # Ratios are singular at the origin, and a rise near it says nothing of the site.
-        is_edge &= ~self._is_radial(site)
+        is_edge &= ~self._is_radial(site) & (not site.problem.is_quadratic_form)
         is_kink = has_risen & ~is_slope & probe.shows_kink & line.was_kinked
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         is_idle = (is_edge | is_flat) & self._leading
@@ -340,6 +356,9 @@ class DenseModel(Model):
         is_odd = ~(reading.is_parabola | reading.is_faint | has_risen) & (line.probes == 0)
         is_odd &= probe.is_usable & ~line.is_second_side & self._can_move(site, -step)
         takes_detour = is_odd | (ends & ~reading.is_parabola & is_coupled)
+        is_convex = reading.is_parabola & (probe.curvature - coupling.explained > probe.least)
+        rise = (probe.aim + jnp.abs(probe.curvature)) / RISE_RANGE**2
+        rise = jnp.where(ends & ~is_convex & probe.is_usable, rise, self.corner.rise)
         line = select(turns, turned, line.resized(probe, reading, eps))
         return replace(
             model,
@@ -355,6 +374,7 @@ class DenseModel(Model):
             detour=jnp.where(takes_detour, detour, 0),
             corrections=jnp.where(ends, 0, self.corrections),
             line=select(ends, Line.start(line.length), line),
+            corner=replace(self.corner, rise=rise),
         )
 
     def _with(

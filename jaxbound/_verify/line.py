@@ -64,6 +64,14 @@ class Probe(NamedTuple):
         """The part of the rise that a parabola through the two slopes lacks."""
         return jnp.abs(self.rise - self.slope - self.curvature / 2)
 
+    def with_error(self, error: Array) -> "Probe":
+        """With a further error in s·y and in the rise, which a longer probe would not outgrow."""
+        return self._replace(
+            slope_error=self.slope_error + NOISE_MARGIN * error,
+            noise=self.noise + error,
+            aim=self.aim + NOISE_MARGIN * RISE_RANGE * error,
+        )
+
     @property
     def shows_kink(self) -> Array:
         """Whether the objective leaves its tangent like the first power of the length."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxbound._core.program import trace
-from jaxbound._evaluate.degree import is_quadratic
+from jaxbound._evaluate.degree import is_quadratic, is_quadratic_form
 
 MATRIX = np.arange(9.0).reshape(3, 3)
 
@@ -25,11 +25,14 @@ def watched(x):
 QUADRATIC = {
     "form": lambda x: x @ jnp.exp(MATRIX) @ x / 2 + x[0],
     "squares": lambda x: jnp.mean((MATRIX @ x - 1) ** 2) + jnp.square(jnp.diff(x)).sum(),
+    "weighted squares": lambda x: (MATRIX @ x - 1) @ MATRIX @ (MATRIX @ x - 1) + 2 * x @ x,
+    "form by einsum": lambda x: jnp.einsum("i,ij,j", x - 1, MATRIX, x - 1),
     "real power": lambda x: jnp.sum(x**2.0),
     "linear": lambda x: jnp.where(MATRIX[0] > 0, x, 0).sum() - x[np.array([2, 0])].sum(),
 }
 OTHER = {
     "cubic": lambda x: x @ x * x[0],
+    "exponential of a form": lambda x: jnp.exp(x @ MATRIX @ x),
     "quotient": lambda x: x[0] / x[1],
     "kink": lambda x: jnp.abs(x).sum(),
     "wall": lambda x: x @ x + jnp.where(x[0] < 0, jnp.nan, 0),
@@ -44,3 +47,4 @@ OTHER = {
 def test_only_a_polynomial_without_effects_counts(name):
     program, _ = trace(lambda x: Point((QUADRATIC | OTHER)[name](x)), np.ones(3))
     assert is_quadratic(program) == (name in QUADRATIC)
+    assert is_quadratic_form(program) == name.startswith("form")

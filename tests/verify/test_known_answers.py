@@ -15,11 +15,13 @@ CASES = [
     ("parabola", "lm", "float32"),
     ("parabola", "lm", "float64"),
     ("parabola", "bfgs", "float32"),
+    ("parabola", "sqp", "float64"),
     ("peak", "lm", "float32"),
     ("peak", "lm", "float64"),
     ("peak", "bfgs", "float32"),
     ("rows", "tolmin", "float32"),
     ("rows", "tolmin", "float64"),
+    ("rows", "sqp", "float32"),
 ] + [
     (family, method, dtype)
     for method, dtype in [

@@ -63,12 +63,6 @@ class Face(Polyhedron):
         )
         return super().contains(point) & is_sure
 
-    def cancelled(self, x: Array) -> Array | float:
-        """Along a ray of minima of a quadratic, they grow and cancel."""
-        if not self.problem.is_quadratic:
-            return super().cancelled(x)
-        return self.problem.eps * dot(jnp.abs(x), dot(jnp.abs(self.state.hessian), jnp.abs(x)))
-
     def is_curved(self) -> Array:
         nonlinear = rows_of(self.problem).nonlinear
         return jnp.any((self.limits.of_rows(self.binding) != 0) & jnp.array(nonlinear or False))
