@@ -114,12 +114,22 @@ def convex(x, problem):
     return problem["least"] + problem["scale"] * rise
 
 
+def bulge(x, problem):
+    """What curved rows add to their tangents at the answer."""
+    u = (x - problem["answer"]) / problem["units"]
+    return problem.get("bends", 0) * (u**2).sum(axis=-1, keepdims=True)
+
+
 def solve_convex(method, problem, **options):
     if method != "cg":
         options |= {"lower": problem["lower"], "upper": problem["upper"]}
     if "rows" in problem:
         limits = problem["row_lower"], problem["row_upper"]
-        options["constraints"] = jb.LinearConstraint(problem["rows"], *limits)
+        options["constraints"] = (
+            jb.NonlinearConstraint(lambda x, p: p["rows"] @ x + bulge(x, p), *limits)
+            if "bends" in problem
+            else jb.LinearConstraint(problem["rows"], *limits)
+        )
     return jb.minimize(convex, problem["start"], (problem,), method=method, **options)
 
 
@@ -199,6 +209,16 @@ def draw_rows(rng, dtype, has_bounds):
     }
 
 
+def draw_curved_rows(rng, dtype, has_bounds):
+    """Those with one limit curve away from it, so the feasible set stays convex."""
+    problem = draw_rows(rng, dtype, has_bounds)
+    sides = np.isinf(problem["row_lower"]) * 1.0 - np.isinf(problem["row_upper"])
+    slopes = np.abs(problem["rows"] * problem["units"][:, None]).max(axis=2)
+    start = problem["answer"] + problem["units"] * decades(rng, -2, 3, 1) * normal(rng, SIZE)
+    start = np.where(chance(rng, 0.2, 1), 0, start)
+    return problem | {"bends": sides * slopes * decades(rng, -3, 1, ROWS), "start": start}
+
+
 def judge_convex(problem, x, dtype):
     eps, answer, units = float(np.finfo(dtype).eps), problem["answer"], problem["units"]
     u, rounding = (x - answer) / units, eps * np.abs(answer) / units
@@ -208,7 +228,7 @@ def judge_convex(problem, x, dtype):
     errors = {"bounds": np.where((x < problem["lower"]) | (x > problem["upper"]), np.inf, 0)}
     if "rows" in problem:
         rows, multipliers = problem["rows"].astype(np.longdouble), problem["multipliers"]
-        values = times(rows, x)
+        values = times(rows, x) + bulge(x, problem)
         violation = np.maximum(problem["row_lower"] - values, values - problem["row_upper"])
         errors["rows"] = violation.clip(0) / (ROW_MARGIN * eps * times(np.abs(rows), np.abs(x)))
         errors["rows"][violation <= 0] = 0
@@ -410,6 +430,7 @@ FAMILIES = {
     ),
     "peak": Family(draw_peak, partial(solve_fit, peak), judge_peak, METHODS),
     "rows": Family(draw_rows, solve_convex, judge_convex, ["tolmin", "sqp"]),
+    "curved": Family(draw_curved_rows, solve_convex, judge_convex, ["sqp"]),
 }
 
 

@@ -21,7 +21,7 @@ CASES = [
     ("peak", "bfgs", "float32"),
     ("rows", "tolmin", "float32"),
     ("rows", "tolmin", "float64"),
-    ("rows", "sqp", "float32"),
+    ("curved", "sqp", "float32"),
 ] + [
     (family, method, dtype)
     for method, dtype in [

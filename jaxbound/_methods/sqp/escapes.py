@@ -13,7 +13,7 @@ from jaxbound._methods.limits import Limits
 from jaxbound._methods.quadratic.basis import entry
 from jaxbound._methods.quadratic.dual import project
 from jaxbound._methods.sqp.state import SqpState
-from jaxbound._methods.sqp.tangent import rows_of
+from jaxbound._methods.sqp.tangent import nonlinear_limits
 
 # The lengths of the probes, beside the variables' sizes. Each is tried forwards and backwards.
 _PROBE_LENGTHS = (0.5, 0.5, 0.5, 0.02, 1e-3, 1e-5, 30, 1e4)
@@ -25,8 +25,8 @@ _INWARD, _MOST_STARTS = 0.01, 3
 
 def linear_limits(problem: Problem) -> Limits:
     """With the nonlinear rows left unlimited."""
-    limits, nonlinear = Limits.of(problem), rows_of(problem).nonlinear
-    return _without(limits, jnp.array(nonlinear + (False,) * problem.size)) if nonlinear else limits
+    limits = Limits.of(problem)
+    return _without(limits, nonlinear_limits(problem)) if problem.has_nonlinear_rows else limits
 
 
 def shortened(problem: Problem, state: SqpState) -> SqpState:

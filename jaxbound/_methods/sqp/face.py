@@ -20,7 +20,7 @@ from jaxbound._methods.limits import Gaps, Limits, cancellation, finite
 from jaxbound._methods.polyhedron import Polyhedron
 from jaxbound._methods.quadratic.dual import project
 from jaxbound._methods.sqp.state import SqpState
-from jaxbound._methods.sqp.tangent import Tangent, rows_of
+from jaxbound._methods.sqp.tangent import Tangent, nonlinear_limits, rows_of
 
 # A probe that cannot be brought back is shortened to this share.
 _RETREAT = 0.25
@@ -64,15 +64,14 @@ class Face(Polyhedron):
         return super().contains(point) & is_sure
 
     def is_curved(self) -> Array:
-        nonlinear = rows_of(self.problem).nonlinear
-        return jnp.any((self.limits.of_rows(self.binding) != 0) & jnp.array(nonlinear or False))
+        return jnp.any((self.binding != 0) & nonlinear_limits(self.problem))
 
     def _room(self, gaps: Gaps, step: Array) -> Array:
         """A curved row that x is on stops no step, since `move` and the returns follow it."""
-        room, nonlinear = super()._room(gaps, step), rows_of(self.problem).nonlinear
-        if not nonlinear:
+        room = super()._room(gaps, step)
+        if not self.problem.has_nonlinear_rows:
             return room
-        return jnp.where(jnp.array(nonlinear + (False,) * step.size) & (room == 0), jnp.inf, room)
+        return jnp.where(nonlinear_limits(self.problem) & (room == 0), jnp.inf, room)
 
     def keeps_active_set(self, old: Evaluation, new: Evaluation) -> Array:
         """Tangents hold at one point only."""

@@ -16,7 +16,7 @@ from jaxbound._methods.quadratic.programme import Programme
 from jaxbound._methods.quadratic.solve import Solution, factorise, solve
 from jaxbound._methods.sqp.acceptance import Verdict, value_noise
 from jaxbound._methods.sqp.state import Forecast, SqpState
-from jaxbound._methods.sqp.tangent import Tangent, rows_of
+from jaxbound._methods.sqp.tangent import Tangent, nonlinear_limits
 from jaxbound._methods.stopping import Prediction, Stagnation
 
 # Feasible steps in a row that may gain nothing before the verifier is asked.
@@ -159,11 +159,9 @@ def _solve(
     limit = jnp.concatenate([jnp.full_like(tangent.units, jnp.inf), radii])
     below, above = gaps.below + attempt.curvature, gaps.above - attempt.curvature
     trusted = replace(gaps, below=jnp.minimum(below, limit), above=jnp.minimum(above, limit))
-    nonlinear = rows_of(problem).nonlinear or (False,) * len(tangent.matrix)
-    soft = jnp.array(nonlinear + (False,) * problem.size)
     grad_error = row_error(best.x) * dot(jnp.abs(hessian), jnp.abs(best.x))
     programme = replace(programme, gaps=trusted, grad_error=grad_error)
-    solution = solve(programme, basis, soft, attempt.is_elastic)
+    solution = solve(programme, basis, nonlinear_limits(problem), attempt.is_elastic)
     sides = solution.basis.sides
     return solution, (sides != 0) & (gaps.towards(sides) > limit)
 

@@ -18,6 +18,12 @@ def rows_of(problem: Problem) -> Rows:
     return problem.rows or Rows(none.reshape(0, problem.size), none, none)
 
 
+def nonlinear_limits(problem: Problem) -> Array:
+    """A mask over the rows, and then the bounds."""
+    rows = rows_of(problem)
+    return jnp.array((rows.nonlinear or (False,) * len(rows.matrix)) + (False,) * problem.size)
+
+
 @record
 class RowScales:
     """What has been learnt about each row, in the user's units.
