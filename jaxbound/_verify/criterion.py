@@ -59,13 +59,16 @@ def noise_of(site: Site, model: Model) -> Array:
     return value_noise(site, model) + misfit_noise(point.value, rounding)
 
 
-def is_within_tolerance(site: Site, model: Model, prediction: Prediction) -> Array:
-    """Whether the decrease is small beside the value, and the step beside x."""
+def negligible_decrease(site: Site, model: Model) -> Array:
+    """One that is small beside the value, and whose step is small beside x."""
     problem, point = site.problem, site.point
     value = problem.value_scale(point.value)
     size = jnp.sum(model.diagonal * (constants.STEP_SLACK * problem.variable_scales(point.x)) ** 2)
-    scale = jnp.minimum(value, size + problem.eps * value)
-    return prediction.decrease <= constants.TOLERANCE_SLACK * problem.tol**2 * scale
+    return problem.tol**2 * jnp.minimum(value, size + problem.eps * value)
+
+
+def is_within_tolerance(site: Site, model: Model, prediction: Prediction) -> Array:
+    return prediction.decrease <= constants.TOLERANCE_SLACK * negligible_decrease(site, model)
 
 
 def is_within_noise(site: Site, model: Model, prediction: Prediction) -> Array:

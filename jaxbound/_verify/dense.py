@@ -22,7 +22,12 @@ from jaxbound._methods.stopping import NOISE_MARGIN, Prediction, scaled_size, sl
 from jaxbound._verify import constants
 from jaxbound._verify.constants import RISE_RANGE
 from jaxbound._verify.corner import Corner
-from jaxbound._verify.criterion import misfit_noise, rounding_effect, value_noise
+from jaxbound._verify.criterion import (
+    misfit_noise,
+    negligible_decrease,
+    rounding_effect,
+    value_noise,
+)
 from jaxbound._verify.line import Line, Probe, Reading
 from jaxbound._verify.model import Findings, Model, Site
 from jaxbound._verify.newton import force_error, newton_step
@@ -182,7 +187,7 @@ class DenseModel(Model):
 
     def predict(self, site: Site) -> Prediction:
         is_smooth = self.findings.defect != int(Cause.ROUGHNESS)
-        return newton_step(site, self.factor, self.force, is_smooth)
+        return newton_step(site, self.factor, self.force, is_smooth, negligible_decrease(site, self))
 
     def _searching_corner(self, site: Site, change: Array) -> Self:
         """Once all columns are finished, with the next probe of the `corner` as a detour."""

@@ -13,8 +13,13 @@ from jaxbound._verify.criterion import is_below_spacing
 from jaxbound._verify.model import Site
 
 
-def newton_step(site: Site, factor: Array, force: Array | None, is_smooth: Array) -> Prediction:
-    """−Z Zᵀg, where Z is `factor`. Across a kink no step is too short to count."""
+def newton_step(
+    site: Site, factor: Array, force: Array | None, is_smooth: Array, negligible: Array
+) -> Prediction:
+    """−Z Zᵀg, where Z is `factor`. Across a kink no step is too short to count.
+
+    To hold a variable costs O(n²) and only lessens the decrease, so that ends at `negligible`.
+    """
     problem, x = site.problem, site.point.x
     grad = site.limits.reduced(site.point).grad
     grad = jnp.where(jnp.isfinite(grad), grad, 0)
@@ -28,7 +33,8 @@ def newton_step(site: Site, factor: Array, force: Array | None, is_smooth: Array
         is_still = is_below_spacing(problem, x, step) & is_smooth
         normal = site.limits.blocking_normal(x, step)
         rounded = first_true(is_still & (step != 0)).astype(x.dtype)
-        found = step, weights, jnp.where(jnp.any(normal != 0), normal, rounded)
+        normal = jnp.where(jnp.any(normal != 0), normal, rounded)
+        found = step, weights, jnp.where(dot(weights, weights) / 2 <= negligible, 0, normal)
         return select(jnp.all(is_still), (0 * step, 0 * weights, 0 * normal), found)
 
     def hold(carry: Any) -> Any:

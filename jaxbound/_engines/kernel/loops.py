@@ -17,7 +17,7 @@ from jaxbound._engines.kernel.scalars import BOOL, Scalar, building, constant, e
 _TRIPS_IN_PART = 128
 # A large product keeps this many rows and columns of sums going, so that loads serve several.
 _TILE, _TILED_TERMS = 4, 2048
-# A loop of up to this many entries takes vectors of half the width, which halves its code.
+# A small nest's loop of up to this many entries takes half vectors, which halves its code.
 _SHORT = 512
 
 
@@ -65,15 +65,20 @@ class Nest:
         space = self.shape + self.folded
         looped = looped_axes(space)
         self.sweeps = {axis: Sweep(space[axis]) for axis in looped}
-        if self.folded and math.prod(space[axis] for axis in looped) >= _TILED_TERMS:
-            unrolled = math.prod(space) // math.prod(space[axis] for axis in looped)
+        terms = math.prod(space[axis] for axis in looped)
+        if self.folded and terms >= _TILED_TERMS:
+            unrolled = math.prod(space) // terms
             for axis in [axis for axis in looped if axis < len(self.shape)][-2:]:
                 if unrolled <= _TILE <= space[axis]:
                     self.sweeps[axis], unrolled = Sweep(space[axis], _TILE), unrolled * _TILE
         if looped and self.vector_axis is not None and building.get().loop_width > 1:
             wanted = self.vector_axis % len(space)
             axis = wanted if wanted in looped else looped[-1]
-            width = building.get().loop_width // (1 if space[axis] > _SHORT else 2)
+            is_short = space[axis] <= _SHORT and terms < _TILED_TERMS
+            width = building.get().loop_width // (2 if is_short else 1)
+            # If the only tile lies along the vectors, it is one of vectors.
+            if [tiled for tiled, sweep in self.sweeps.items() if sweep.step > 1] == [axis]:
+                width *= _TILE
             width = min(width, 1 << (space[axis].bit_length() - 1))
             self.sweeps[axis] = Sweep(space[axis], width, is_vector=width > 1)
 
