@@ -28,7 +28,7 @@ from jaxbound._engines.host import Host, Source
 from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
-from jaxbound._evaluate.degree import is_quadratic
+from jaxbound._evaluate.degree import quadratic_of
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.host_rows import WithHostRows
 from jaxbound._evaluate.lagrangian import ConstrainedObjective, RowFunction
@@ -170,7 +170,7 @@ class Setup:
         if method is None or not has_autodiff:
             return self
         program, _ = trace(lambda x: objective(Request(x), Needs.VALUE), self.task.x0)
-        if not is_quadratic(program):
+        if quadratic_of(program) is None:
             return self
         budget = np.int32(method.default_max_evals(self.layout.size))
         return self.with_task(method=verified(method), max_evals=budget)

@@ -20,7 +20,7 @@ from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
 from jaxbound._engines.host import Host
 from jaxbound._engines.machine import Task
-from jaxbound._evaluate.degree import is_quadratic, is_quadratic_form
+from jaxbound._evaluate.degree import quadratic_of
 from jaxbound._evaluate.lagrangian import factored_hessian, with_hessians
 from jaxbound._evaluate.outputs import is_difference, is_supplied
 from jaxbound._linalg.triangular import LOOPED_SIZE
@@ -55,8 +55,8 @@ def trace_objective(
         return *traced(task, operands), reason
     if needs is not Needs.VALUE and not task.problem.is_differenced:
         task, program = traced(task, [])
-        if needs is Needs.GRADIENT and is_quadratic_form(program):
-            task = replace(task, problem=replace(task.problem, is_quadratic_form=True))
+        if not task.problem.has_nonlinear_rows:
+            task = replace(task, problem=replace(task.problem, quadratic=quadratic_of(program)))
         if task.method.wants_hessian and not task.problem.gradient_is_supplied:
             return _with_second_derivatives(task, program)
         return task, program, None
@@ -83,9 +83,9 @@ def _with_second_derivatives(task: Task, first: Program) -> tuple[Task, Program,
         return task, first, None
     if own:  # The rules of derivatives may close over arrays of their own.
         first = trace(lambda _, *rest: first(*rest), own, task.constants, task.x0)[0]
-    problem = replace(task.problem, is_quadratic=rows is None and is_quadratic(first))
+    problem = replace(task.problem, has_constant_hessian=task.problem.quadratic is not None)
     task = replace(task, problem=problem, constants=[*own, *task.constants])
-    if problem.is_quadratic and problem.size > LOOPED_SIZE:
+    if problem.has_constant_hessian and problem.size > LOOPED_SIZE:
         return _with_hessian_in_advance(task, first, second)
     return task, second, first
 

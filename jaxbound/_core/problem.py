@@ -1,5 +1,7 @@
 """The problem as a method sees it: a flat vector in a box."""
 
+from enum import Enum, auto
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,6 +41,13 @@ class Multipliers:
     rows: Array
 
 
+class Quadratic(Enum):
+    """The terms of a `FORM`, xᵀH x, cancel, so it loses small curvatures that `SQUARES` keep."""
+
+    SQUARES = auto()
+    FORM = auto()
+
+
 @record
 class Problem:
     """All that a method knows before its first evaluation. Absent bounds are infinite.
@@ -47,8 +56,8 @@ class Problem:
         has_bounds: False if it is known, when tracing, that every bound is infinite.
         is_differenced: Whether gradients come from finite differences.
         gradient_is_supplied: Whether the user wrote the derivatives, so that they may be wrong.
-        is_quadratic: Whether tracing has shown the objective to be quadratic, and all rows linear.
-        is_quadratic_form: Whether it has shown a quadratic that is computed through xᵀH x.
+        quadratic: The objective's kind, if tracing has shown a quadratic, and all rows are linear.
+        has_constant_hessian: Whether it is quadratic, and evaluations bring its Hessian.
         conjugate_axes: For a large quadratic, rows Z with Z H Zᵀ = I; NaN if H is not definite.
     """
 
@@ -62,8 +71,8 @@ class Problem:
     has_bounds: bool = static(default=True)
     is_differenced: bool = static(default=False)
     gradient_is_supplied: bool = static(default=False)
-    is_quadratic: bool = static(default=False)
-    is_quadratic_form: bool = static(default=False)
+    quadratic: Quadratic | None = static(default=None)
+    has_constant_hessian: bool = static(default=False)
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxbound._core.options import is_traced
+from jaxbound._core.problem import Quadratic
 from jaxbound._core.program import Program
 from jaxbound._evaluate.steps import REARRANGING, Node, Step, Steps, holds
 
@@ -19,21 +20,15 @@ _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _SUMS = {"reduce_sum", "dot_general", "conv_general_dilated"}
 
 
-def is_quadratic(program: Program) -> bool:
-    """Whether the `value` that it returns is at most quadratic in x, its last input.
+def quadratic_of(program: Program) -> Quadratic | None:
+    """The kind of the `value` that it returns, if that is at most quadratic in x, its last input.
 
     Such a function is defined everywhere, and without effects nobody can see where it is called.
     """
-    return _value(program).degree <= 2 and not program.jaxpr.effects
-
-
-def is_quadratic_form(program: Program) -> bool:
-    """Whether it is a quadratic that is written with xᵀH x, and not as a sum of squares.
-
-    The terms of that cancel, so it resolves no curvature below their rounding.
-    """
     value = _value(program)
-    return value.degree == 2 and value.has_form
+    if value.degree > 2 or program.jaxpr.effects:
+        return None
+    return Quadratic.FORM if value.has_form else Quadratic.SQUARES
 
 
 class _Polynomial(NamedTuple):

@@ -79,7 +79,7 @@ class HeldFunction(Hold):
 
     def restricted(self, problem: Problem, target: Array) -> Problem:
         # Tracing saw the cost without the penalty.
-        return replace(problem, is_quadratic=False)
+        return replace(problem, has_constant_hessian=False, quadratic=None)
 
     def adjusted(self, point: Evaluation, target: Array) -> Evaluation:
         value, slopes, curvature = point.extras.aux

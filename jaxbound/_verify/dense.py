@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature
+from jaxbound._core.problem import Quadratic
 from jaxbound._core.records import first_of, first_true, record, select, when
 from jaxbound._core.status import Cause
 from jaxbound._linalg.products import dot, largest, norm
@@ -187,7 +188,9 @@ class DenseModel(Model):
 
     def predict(self, site: Site) -> Prediction:
         is_smooth = self.findings.defect != int(Cause.ROUGHNESS)
-        return newton_step(site, self.factor, self.force, is_smooth, negligible_decrease(site, self))
+        return newton_step(
+            site, self.factor, self.force, is_smooth, negligible_decrease(site, self)
+        )
 
     def _searching_corner(self, site: Site, change: Array) -> Self:
         """Once all columns are finished, with the next probe of the `corner` as a detour."""
@@ -251,7 +254,8 @@ class DenseModel(Model):
             overflows=(trial.value == jnp.inf) & ~jnp.all(jnp.isfinite(trial.grad)),
             is_curved=site.has_returned,
         )
-        return probe.with_error(eps * stiffness**2) if problem.is_quadratic_form else probe
+        cancels = problem.quadratic is Quadratic.FORM
+        return probe.with_error(eps * stiffness**2) if cancels else probe
 
     @property
     def _current(self) -> Array:
@@ -351,7 +355,8 @@ class DenseModel(Model):
         is_edge |= ends & ~reading.is_parabola & turned.is_one_sided
         is_edge |= never_rose & turned.has_responded
         # Ratios are singular at the origin, and a rise near it says nothing of the site.
-        is_edge &= ~self._is_radial(site) & (not site.problem.is_quadratic_form)
+        is_edge &= ~self._is_radial(site)
+        is_edge &= site.problem.quadratic is None  # Any edge of a quadratic is its rounding.
         is_kink = has_risen & ~is_slope & probe.shows_kink & line.was_kinked
         is_walled = is_flat & ~probe.is_usable & (turned.level < 1)
         is_idle = (is_edge | is_flat) & self._leading

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxbound._core.problem import Quadratic
 from jaxbound._core.program import trace
-from jaxbound._evaluate.degree import is_quadratic, is_quadratic_form
+from jaxbound._evaluate.degree import quadratic_of
 
 MATRIX = np.arange(9.0).reshape(3, 3)
 
@@ -46,5 +47,5 @@ OTHER = {
 @pytest.mark.parametrize("name", QUADRATIC | OTHER)
 def test_only_a_polynomial_without_effects_counts(name):
     program, _ = trace(lambda x: Point((QUADRATIC | OTHER)[name](x)), np.ones(3))
-    assert is_quadratic(program) == (name in QUADRATIC)
-    assert is_quadratic_form(program) == name.startswith("form")
+    kind = Quadratic.FORM if name.startswith("form") else Quadratic.SQUARES
+    assert quadratic_of(program) is (kind if name in QUADRATIC else None)

@@ -82,3 +82,16 @@ def test_a_singular_quadratic_form_has_no_endless_fall(method, dtype):
     assert np.all(result.success)
     found = roots @ np.asarray(result.x)[..., None]
     np.testing.assert_allclose(found, targets, atol=30 * np.finfo(dtype).eps ** 0.5)
+
+
+def test_a_sum_of_squares_with_too_few_terms_has_no_plateau():
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(4 * COUNT, 6, 10))
+    sparse = rng.uniform(size=(4 * COUNT, 10, 1)) * (rng.uniform(size=(4 * COUNT, 10, 1)) < 0.2)
+
+    def solve(matrix, target):
+        return jb.minimize(lambda x: jnp.sum((matrix @ x - target) ** 2), np.zeros(10), lower=0)
+
+    result = jax.vmap(solve)(matrices, (matrices @ sparse)[..., 0])
+    assert np.all(result.success)
+    assert result.fun.max() < 1e-20

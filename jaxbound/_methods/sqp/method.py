@@ -115,7 +115,7 @@ class SQP(Method[SqpState]):
         limits, x = linear_limits(problem), state.progress.query
         is_valid = Limits.of(problem).are_valid
         sizes, conflict = limits.first_sizes(problem, x), state.conflict
-        if rows.has_linear and not problem.is_quadratic:
+        if rows.has_linear and not problem.has_constant_hessian:
             found = project(limits, x, sizes)
             x, conflict = problem.clip(jnp.where(is_valid, found.x, x)), found.conflict & is_valid
         status = status_of(
@@ -141,7 +141,11 @@ class SQP(Method[SqpState]):
         bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
         state = when(~bad_start, lambda state: self.advance(problem, state, trial), state)
         has_linear_rows = problem.rows is not None and problem.rows.has_linear
-        again = start_inward if has_linear_rows and not problem.is_quadratic else self.start_again
+        again = (
+            start_inward
+            if has_linear_rows and not problem.has_constant_hessian
+            else self.start_again
+        )
         return when(bad_start, lambda state: again(problem, state, trial, failures), state)
 
     def resume(self, problem: Problem, state: SqpState) -> SqpState:

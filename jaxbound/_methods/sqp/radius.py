@@ -23,7 +23,7 @@ _LEAST_SHARE, _NAN_SHARE, _GREATEST_SHARE = 0.1, 0.25, 0.5
 
 
 def first_radius(problem: Problem) -> Array:
-    radius = problem.eps**_QUADRATIC_POWER if problem.is_quadratic else 1
+    radius = problem.eps**_QUADRATIC_POWER if problem.has_constant_hessian else 1
     return jnp.asarray(radius, problem.lower.dtype)
 
 

@@ -153,7 +153,7 @@ def _solve(
     guess = jnp.where(jnp.isfinite(gaps.towards(state.working)), state.working, 0)
     basis = factorise(programme, basis, jnp.where(gaps.is_equality, gaps.nearer_side, guess))
 
-    if problem.is_quadratic:  # A convex model that is exact needs no trust region.
+    if problem.has_constant_hessian:  # A convex model that is exact needs no trust region.
         is_trusted = ~jnp.any(basis.held) & (state.progress.iterations == 0) & ~attempt.is_factored
         radii = jnp.where(is_trusted, radii / problem.eps, radii)
     limit = jnp.concatenate([jnp.full_like(tangent.units, jnp.inf), radii])
