@@ -13,7 +13,7 @@ from jaxbound._core.problem import Quadratic
 from jaxbound._core.program import Program
 from jaxbound._evaluate.steps import REARRANGING, Node, Step, Steps, holds
 
-_LINEAR = {"add", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
+_LINEAR = REARRANGING | {"add", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
 _LINEAR |= {"concatenate", "stack", "split", "unstack", "pad", "tile"}
 _LINEAR |= {"select_n", "gather", "scatter-add", "dynamic_slice", "dynamic_update_slice"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
@@ -60,7 +60,7 @@ def _value(program: Program) -> _Polynomial:
 
 
 def _degree(step: Step, inputs: Sequence[float]) -> float:
-    if not any(inputs) or step.name in _LINEAR | REARRANGING:
+    if not any(inputs) or step.name in _LINEAR:
         return max(inputs, default=0)
     if step.name in _PRODUCTS:
         return sum(inputs)

@@ -20,7 +20,7 @@ class Corner:
     """The search, in the columns of a `Subspace`, each scaled to the same curvature.
 
     Attributes:
-        rise: That curvature, which is well above the noise. Zero unless a search is due.
+        rise: That curvature, which grows if a fall is too faint. Zero unless a search is due.
         weights: The unit vector that is being probed, or zero before the first.
         shift: What the last step added to it.
         slope: That of the curvature along `shift`, before the step.
