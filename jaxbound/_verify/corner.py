@@ -75,7 +75,7 @@ class Corner:
             weights=weights,
             shift=jnp.where(goes_on, shift, 0),
             slope=jnp.where(goes_on, dot(shift, grad), 0),
-            starts=self.starts + ~goes_on,
+            starts=jnp.where(goes_on, self.starts, self.starts + 1),
             steps=jnp.where(goes_on, self.steps + 1, 0),
         )
         return corner, dot(cone.basis, lengths(rise) * weights)
