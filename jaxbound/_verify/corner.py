@@ -25,6 +25,7 @@ class Corner:
         shift: What the last step added to it.
         slope: That of the curvature along `shift`, before the step.
         starts: How many have been made.
+        untried: The first column that has not been one.
         steps: How many the present start has taken.
     """
 
@@ -33,12 +34,13 @@ class Corner:
     shift: Array
     slope: Array
     starts: Array
+    untried: Array
     steps: Array
 
     @staticmethod
     def blank(x: Array) -> "Corner":
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
-        return Corner(zero, zeros, zeros, zero, none, none)
+        return Corner(zero, zeros, zeros, zero, none, none, none)
 
     def advance(self, cone: Subspace, diagonal: Array, change: Array) -> tuple["Corner", Array]:
         """Take in the last probe's `change` of the gradient. Returns the next probe, or zero."""
@@ -64,11 +66,13 @@ class Corner:
         goes_on = is_faint | (norm(shift) > constants.CORNER_SETTLED)
         goes_on &= (self.starts > 0) & (self.steps < constants.CORNER_STEPS)
 
-        is_edge = cone.inward != 0
-        ranks = jnp.cumsum(is_edge, dtype=jnp.int32)
-        start = _unit(jnp.where((self.starts == 0) | (ranks == self.starts), cone.inward, 0))
+        is_edge, index = cone.inward != 0, jnp.arange(change.size, dtype=jnp.int32)
+        edge = jnp.min(jnp.where(is_edge & (index >= self.untried), index, change.size))
+        start = _unit(jnp.where((self.starts == 0) | (index == edge), cone.inward, 0))
         # Beside a single limit, one side of every direction is open.
-        has_start = (ranks[-1] > 1) & (self.starts <= constants.CORNER_EDGES)
+        has_start = (jnp.sum(is_edge, dtype=jnp.int32) > 1) & (
+            self.starts <= constants.CORNER_EDGES
+        )
         weights = jnp.where(goes_on, moved, jnp.where(has_start, start, 0))
         corner = Corner(
             rise=jnp.where(jnp.any(weights != 0), rise, 0),
@@ -76,6 +80,7 @@ class Corner:
             shift=jnp.where(goes_on, shift, 0),
             slope=jnp.where(goes_on, dot(shift, grad), 0),
             starts=jnp.where(goes_on, self.starts, self.starts + 1),
+            untried=jnp.where(goes_on | (self.starts == 0), self.untried, edge + 1),
             steps=jnp.where(goes_on, self.steps + 1, 0),
         )
         return corner, dot(cone.basis, lengths(rise) * weights)
