@@ -45,7 +45,7 @@ def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) 
         # it can be told from a small curvature that is real.
         scale = _balance(matrix, size)
         metric = jnp.where(jnp.arange(scale.size) < size, 1, scale)
-        if task.problem.has_constant_hessian:  # Its curvature is the same everywhere.
+        if task.problem.has_constant_hessian:
             return pseudo_inverse(matrix, scale, metric, 8 * eps)
         step = dot(pseudo_inverse(matrix, scale, metric, 100 * eps**0.5), conditions(solution))
         is_polish = largest(step[:size]) <= eps**0.25 * largest(outcome.x)

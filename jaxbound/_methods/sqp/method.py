@@ -141,11 +141,8 @@ class SQP(Method[SqpState]):
         bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
         state = when(~bad_start, lambda state: self.advance(problem, state, trial), state)
         has_linear_rows = problem.rows is not None and problem.rows.has_linear
-        again = (
-            start_inward
-            if has_linear_rows and not problem.has_constant_hessian
-            else self.start_again
-        )
+        keeps_to_rows = has_linear_rows and not problem.has_constant_hessian
+        again = start_inward if keeps_to_rows else self.start_again
         return when(bad_start, lambda state: again(problem, state, trial, failures), state)
 
     def resume(self, problem: Problem, state: SqpState) -> SqpState:

@@ -83,9 +83,7 @@ class SqpState(State):
         sizes = self.start.sizes_at(x)
         if problem.x_scale is not None:
             return sizes
-        if (
-            problem.has_constant_hessian
-        ):  # Its curvature may show a variable to be larger than its start.
+        if problem.has_constant_hessian:  # It may show a variable to be larger than its start.
             roots = jnp.sqrt(jnp.abs(diagonal(self.hessian)))
             sizes = jnp.maximum(sizes, jnp.where(roots > 0, largest(roots * sizes) / roots, 0))
         return jnp.minimum(sizes, jnp.maximum(largest(x), 1))
