@@ -13,16 +13,18 @@ from jaxbound._api.arguments import convert_args
 from jaxbound._api.boxed_rows import BoxedRows, boxes_of
 from jaxbound._api.methods import Structure, choose_method, default_for_quadratic
 from jaxbound._api.opaque import Binding, Opaque
+from jaxbound._api.present import present_result
 from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
 from jaxbound._api.variables import Variables
+from jaxbound._api.warm_start import method_to_continue, warm_details
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.layout import Layout
-from jaxbound._core.method import Details, Method
+from jaxbound._core.method import Method
 from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.program import trace
 from jaxbound._core.request import Request
-from jaxbound._core.result import Fit, Result
+from jaxbound._core.result import Result
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.host import Host, Source
 from jaxbound._engines.host_loop import HostLoop
@@ -98,10 +100,7 @@ class Setup:
             rows=variables.rows,
             has_bounds=is_traced(box) or bool(np.isfinite(box).any()),
         )
-        if warm_start is not None and not isinstance(warm_start, Result):
-            raise TypeError(f"warm_start must be a Result, but is {type(warm_start).__name__}")
-        if method is None and warm_start is not None:
-            method = warm_start.method
+        method = method_to_continue(warm_start, method)
         # A solve that is cut short must end at a feasible point.
         is_open = method is None and max_iter is None and max_evals is None
         if_quadratic = default_for_quadratic(problem) if is_open else None
@@ -121,7 +120,7 @@ class Setup:
             max_iter=_limit("max_iter", _NO_LIMIT if max_iter is None else max_iter, least=0),
             max_evals=_limit("max_evals", max_evals, least=cost),
             valid_data=np.True_,
-            warm=None if warm_start is None else _warm_details(warm_start, method, layout),
+            warm=None if warm_start is None else warm_details(warm_start, method, layout),
             constants=[],
         )
         if isinstance(history, bool) or not isinstance(history, int | np.integer):
@@ -158,7 +157,7 @@ class Setup:
         call = partial(convention.call, function, lambda f, x: invoke(f, x, *args))
         mode = self.derivative if self.derivative in ("jvp", "vjp") else None
         mode = "supplied" if is_supplied(self.derivative) else mode
-        return self, Function.trace(call, self.task.x0, mode)
+        return self, Function.trace(call, self.task.x0, mode, self._bounds)
 
     def solve(self, objective: Objective, *, valid_data: Any = np.True_) -> Result:
         setup = self._suited_to(objective)
@@ -182,6 +181,10 @@ class Setup:
         """The solve of a black box with outputs of `shape`, for the caller to answer."""
         caller = Source(None, 0, reply_shapes(self.task, self.derivative, shape))
         return HostLoop(*self.assemble(objective, caller=caller))
+
+    @property
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.task.problem.lower, self.task.problem.upper
 
     def _first_point(self) -> Any:
         """Where the first evaluation will be, or `None` if that is not known yet."""
@@ -207,7 +210,9 @@ class Setup:
         if with_information and needs is Needs.GRADIENT:
             needs = Needs.GAUSS_NEWTON
         if self.nonlinear is not None:
-            objective = ConstrainedObjective.of(objective, self.nonlinear, self.task.x0)
+            objective = ConstrainedObjective.of(
+                objective, self.nonlinear, self.task.x0, self._bounds
+            )
         if isinstance(self.nonlinear, BoxedRows):
             places = self.nonlinear.places
             objective = WithHostRows(objective, places, is_difference(self.derivative))
@@ -242,29 +247,6 @@ class Setup:
         objective = caller if self.box is None else source(self.box, self.derivative)
         host = Host(objective, tuple(source(one.binding, one.derivative) for one in rows))
         return host, [operand for box in boxes for operand in box.operands]
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def present_result(layout: Layout, method: str, outcome: Outcome) -> Result:
-    history = outcome.history
-    return Result(
-        x=layout.unflatten(outcome.x),
-        fun=outcome.value,
-        grad=layout.unflatten(outcome.grad),
-        aux=outcome.extras.aux,
-        status=outcome.status,
-        nit=outcome.iterations,
-        nfev=outcome.nfev,
-        ngev=outcome.ngev,
-        optimality=outcome.optimality,
-        active_bounds=layout.unflatten(outcome.multipliers.active_bounds),
-        bound_multipliers=layout.unflatten(outcome.multipliers.bounds),
-        active_constraints=outcome.multipliers.active_rows,
-        constraint_multipliers=outcome.multipliers.rows,
-        history=None if history is None else replace(history, x=layout.unflatten(history.x)),
-        details=outcome.details,
-        method=method,
-    )
 
 
 def require_callable(name: str, function: Any) -> None:
@@ -304,24 +286,3 @@ def _limit(name: str, value: Any, least: int) -> Any:
     if not (number >= least and number == np.floor(number)):
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value}")
     return np.int32(min(number, _NO_LIMIT))
-
-
-def _warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Details:
-    if isinstance(earlier, Fit) and earlier.shared is not None:
-        raise ValueError(
-            "warm_start comes from a global fit, which keeps nothing of each curve's solve; start "
-            "from jb.per_curve(earlier.x) instead"
-        )
-    if earlier.method != method.name:
-        raise ValueError(
-            f"warm_start comes from method {earlier.method!r}, and cannot start {method.name!r}"
-        )
-    if np.ndim(earlier.status) != 0:
-        raise ValueError("warm_start is a batch of results; map over it with jax.vmap")
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(earlier.x))
-    if size != layout.size:
-        raise ValueError(f"warm_start has {size} variables, but this problem has {layout.size}")
-    return {
-        name: jnp.asarray(value, layout.dtype if value.dtype.kind == "f" else None)
-        for name, value in earlier.details.items()
-    }

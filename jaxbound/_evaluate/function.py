@@ -53,7 +53,12 @@ class Function:
     autodiff: Callable[[Array], Outputs] | None = None
 
     @staticmethod
-    def trace(call: Callable[[Array], Any], x: Any, mode: str | None) -> "Function":
+    def trace(
+        call: Callable[[Array], Any],
+        x: Any,
+        mode: str | None,
+        bounds: tuple[Any, Any] = (-np.inf, np.inf),
+    ) -> "Function":
         def traceable(x: Array) -> Any:
             output, (aux, columns) = call(x)
             return jnp.asarray(output), (aux, None if columns is None else jnp.asarray(columns))

@@ -29,9 +29,12 @@ class ConstrainedObjective:
 
     @staticmethod
     def of(
-        objective: Callable[[Request, Needs], Evaluation], rows: RowFunction, x: Any
+        objective: Callable[[Request, Needs], Evaluation],
+        rows: RowFunction,
+        x: Any,
+        bounds: tuple[Any, Any],
     ) -> "ConstrainedObjective":
-        function = Function.trace(lambda x: (rows(x), (None, None)), x, None)
+        function = Function.trace(lambda x: (rows(x), (None, None)), x, None, bounds)
         return ConstrainedObjective(objective, function)
 
     def __call__(self, request: Request, needs: Needs) -> Evaluation:

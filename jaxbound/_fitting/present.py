@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbound._api.setup import present_result
+from jaxbound._api.present import present_result
 from jaxbound._core.layout import Layout
 from jaxbound._core.result import Fit
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of

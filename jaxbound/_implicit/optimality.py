@@ -22,8 +22,8 @@ from jaxbound._core.status import Status
 from jaxbound._core.varying import is_inside_shard_map, unvary, vary, varying_axes
 from jaxbound._engines.curved_rows import curvature_of_rows, jacobian_of_rows
 from jaxbound._engines.machine import Outcome, Task
-from jaxbound._implicit.solver import Inverse
-from jaxbound._linalg.krylov import Multiply, solve_symmetric
+from jaxbound._implicit.solver import Inverse, solve_by_products
+from jaxbound._linalg.krylov import Multiply
 from jaxbound._linalg.products import dot
 
 
@@ -57,9 +57,9 @@ def push_forward(
         return jax.jvp(partial(conditions, task), (solution,), (change,))[1]
 
     def solve(right: Array) -> Array:
-        return (
-            solve_symmetric(multiply, right) if inverse is None else inverse.solve(multiply, right)
-        )
+        if inverse is None:
+            return solve_by_products(task, held, multiply, right)
+        return inverse.solve(multiply, right)
 
     forcing = jax.jvp(lambda v: conditions(assemble(v), solution), (inputs,), (tangents,))[1]
     change = _solve_implicitly(multiply, solve, -forcing)

@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.method import Frame
+from jaxbound._core.problem import Multipliers
 from jaxbound._core.records import loop, record
-from jaxbound._linalg.krylov import Multiply
+from jaxbound._engines.machine import Task
+from jaxbound._linalg.krylov import Multiply, solve_symmetric
 from jaxbound._linalg.products import dot
 
 # One pass meets the rows, two find and refine the step along them, and the last the multipliers.
@@ -31,6 +33,11 @@ class Inverse:
             return solution + _roughly(frame, right - multiply(solution))
 
         return jnp.where(frame.is_whole, loop(_PASSES, refine, 0 * right), found)
+
+
+def solve_by_products(task: Task, held: Multipliers, multiply: Multiply, right: Array) -> Array:
+    """Where K is too large to form."""
+    return solve_symmetric(multiply, right)
 
 
 def _roughly(frame: Frame, right: Array) -> Array:
