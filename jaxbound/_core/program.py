@@ -42,17 +42,25 @@ class Program:
 
     def equations(self) -> Iterator[JaxprEqn]:
         """Every equation, those of nested jaxprs included."""
-        pending = [self.jaxpr]
-        while pending:
-            for equation in pending.pop().eqns:
-                pending.extend(jaxprs_in_params(equation.params))
-                yield equation
+        return equations_in(self.jaxpr.eqns)
+
+    def primitives(self) -> set[str]:
+        return {equation.primitive.name for equation in self.equations()}
 
     @property
     def has_rules(self) -> bool:
         """Whether its derivatives call Python functions, which no fingerprint includes."""
         prefixes = "custom_jvp", "custom_vjp", "jaxbound_solve"
-        return any(equation.primitive.name.startswith(prefixes) for equation in self.equations())
+        return any(name.startswith(prefixes) for name in self.primitives())
+
+
+def equations_in(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """These, and all that lie within them."""
+    pending = [equations]
+    while pending:
+        for equation in pending.pop():
+            pending.extend(jaxpr.eqns for jaxpr in jaxprs_in_params(equation.params))
+            yield equation
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[Any]]:

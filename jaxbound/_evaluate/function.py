@@ -16,6 +16,7 @@ from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
 from jaxbound._core.stencil import Spacing, Stencil
 from jaxbound._core.varying import is_inside_shard_map, unit_vectors, vary, varying_axes
+from jaxbound._evaluate.in_advance import with_callbacks_in_advance
 from jaxbound._evaluate.integers import without_wrapping
 from jaxbound._evaluate.limits import with_limits
 
@@ -65,7 +66,7 @@ class Function:
 
         with explaining_untraceable("the function"):
             program, constants = trace(traceable, x)
-        program, constants = without_wrapping(program, constants, x)
+        program, constants = without_wrapping(*with_callbacks_in_advance(program, constants, x), x)
         only_mode = mode or _only_mode(program, constants, x)
         output = program.output[0]
         is_tall = output.shape != () and x.size <= 2 * output.size
@@ -179,7 +180,7 @@ def _as_tangent(chosen: Array, x: Array) -> Array:
 
 def _only_mode(program: Program, constants: list[Any], x: Any) -> str | None:
     """The mode of autodiff that the function allows, if it rules one out."""
-    names = {equation.primitive.name for equation in program.equations()}
+    names = program.primitives()
     # A trial costs as much as the derivative, so it is left out where it cannot fail.
     if not any(name == "while" or _has_rules(name) for name in names - {"custom_jvp_call"}):
         return None

@@ -65,6 +65,15 @@ class Steps:
             known.update(zip(step.outputs, values, strict=True))
         return known
 
+    def ancestors(self, ends: set[Node], given: set[Node]) -> tuple[list[Step], set[Node]]:
+        """The steps that lead from what is `given` to the `ends`, and all the arrays on the way."""
+        needed, found = set(ends), []
+        for step in reversed(self.steps):
+            if any(node in needed and node not in given for node in step.outputs):
+                needed.update(step.inputs)
+                found.append(step)
+        return found[::-1], needed
+
     def result(self, known: Known) -> Any:
         leaves = [known.get(node, node.constant) for node in self.outputs]
         return jax.tree.unflatten(jax.tree.structure(self._program.output), leaves)

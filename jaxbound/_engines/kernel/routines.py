@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxbound._core.program import open_jaxpr
+from jaxbound._engines.expansions import expansion_of
 
 Origin = tuple[JaxprEqn, ...]
 
@@ -108,8 +107,8 @@ def _add(origin: Origin, inputs: list[Value], steps: list[Step]) -> list[Value]:
         return _inline(params[_CALLS[name]], inputs, steps, origin)
     if name in _IDENTITIES:
         return inputs
-    if name == "call_hi_primitive":
-        return _inline(_expanded(equation), inputs, steps, origin)
+    if (expansion := expansion_of(equation)) is not None:
+        return _inline(expansion, inputs, steps, origin)
     if platforms := params.get("branches_platforms"):
         # The default branch, marked `None`, comes last.
         own = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
@@ -120,14 +119,6 @@ def _add(origin: Origin, inputs: list[Value], steps: list[Step]) -> list[Value]:
         params = params | {key: routine_of(params[key], origin) for key in _BODIES[name]}
     steps.append(Step(name, inputs, list(map(_value_like, equation.outvars)), params, origin))
     return steps[-1].outputs
-
-
-def _expanded(equation: JaxprEqn) -> Any:
-    """Later versions of JAX keep a few functions, such as `searchsorted`, whole until lowering."""
-    primitive: Any = equation.primitive
-    expand = partial(primitive.to_lojax, **equation.params)
-    with equation.ctx.manager:  # The settings under which it was traced.
-        return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
 
 
 def _routines_in(step: Step) -> list[Routine]:

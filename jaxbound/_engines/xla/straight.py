@@ -13,6 +13,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from jaxbound._core.program import Program, jaxpr_of, open_jaxpr
 from jaxbound._core.varying import forget, run_jaxpr
+from jaxbound._engines.expansions import expansion_of, is_mapped_loop
 from jaxbound._linalg.triangular import UNROLLED_SIZE
 
 # A loop with a longer body is not written out.
@@ -61,6 +62,8 @@ def _cond(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any
 
 
 def _while(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any] | None:
+    if is_mapped_loop(equation):
+        return run_straight(expansion_of(equation), inputs, live)
     params = equation.params
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]

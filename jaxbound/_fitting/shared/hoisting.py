@@ -44,8 +44,8 @@ def hoisted(
     costly = [node for step in steps.steps if step.name not in _CHEAP for node in step.outputs]
     reads_input = _dependence(steps, [True] * len(steps.inputs))  # A kernel folds the others.
     common = {node for node in costly if reads_input[node] and not np.any(own[node])}
-    kept, needed = _ancestors(steps, set(steps.outputs), common)
-    before = _ancestors(steps, needed & common, set())[0]
+    kept, needed = steps.ancestors(set(steps.outputs), common)
+    before = steps.ancestors(needed & common, set())[0]
     known = steps.run_only(before, dict(zip(steps.inputs, [*constants, x], strict=True)))
     given = {node: known[node] for node in [*steps.inputs, *(needed & common)]}
 
@@ -77,13 +77,3 @@ def _transposes(step: Step) -> bool:
 
 def _slices(start_indices: Any, limit_indices: Any, strides: Any) -> tuple[slice, ...]:
     return tuple(map(slice, start_indices, limit_indices, strides or [1] * len(start_indices)))
-
-
-def _ancestors(steps: Steps, ends: set[Node], given: set[Node]) -> tuple[list[Step], set[Node]]:
-    """The steps that lead from what is `given` to the `ends`, and all the arrays on the way."""
-    needed, found = set(ends), []
-    for step in reversed(steps.steps):
-        if any(node in needed and node not in given for node in step.outputs):
-            needed.update(step.inputs)
-            found.append(step)
-    return found[::-1], needed

@@ -52,7 +52,7 @@ def _iota(step: Step) -> Array:
     return tabulate(result, element, work=1)
 
 
-@rule("empty")
+@rule("empty", "empty2")
 def _empty(step: Step) -> Array:
     return tabulate(step.outputs[0], lambda _: number(0, step.outputs[0].dtype))
 
