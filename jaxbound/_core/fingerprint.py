@@ -51,6 +51,11 @@ def hoist_literals(program: Program) -> tuple[Program, list[Any]]:
     return Program(new, program.output), values
 
 
+def closed_fingerprint(closed: Any) -> Hashable:
+    """That of a jaxpr with its constants."""
+    return _describe(closed)
+
+
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
     """Equal fingerprints mean equal compiled programs."""
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}

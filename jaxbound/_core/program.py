@@ -50,7 +50,7 @@ class Program:
     @property
     def has_rules(self) -> bool:
         """Whether its derivatives call Python functions, which no fingerprint includes."""
-        prefixes = "custom_jvp", "custom_vjp", "jaxbound_solve"
+        prefixes = "custom_jvp", "custom_vjp", "jaxbound_solve", "jaxbound_linear_map"
         return any(name.startswith(prefixes) for name in self.primitives())
 
 
@@ -74,10 +74,10 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[A
     return Program(jaxpr, output), constants
 
 
-def can_trace(call: Callable[[], Any]) -> bool:
+def can_trace(call: Callable[..., Any], *examples: Any) -> bool:
     """For trying out a reading of the user's input. The one that is taken raises for itself."""
     try:
-        jax.eval_shape(call)
+        jax.make_jaxpr(call)(*examples)
     except Exception:
         return False
     return True

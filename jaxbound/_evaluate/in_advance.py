@@ -17,10 +17,7 @@ def with_callbacks_in_advance(
     if program.jaxpr.effects or "pure_callback" not in program.primitives():
         return program, constants
     steps = Steps(program)
-    varying = {steps.inputs[-1]}
-    for step in steps.steps:
-        if not varying.isdisjoint(step.inputs):
-            varying.update(step.outputs)
+    varying = steps.descendants({steps.inputs[-1]})[1]
     steady = (step for step in steps.steps if varying.isdisjoint(step.inputs))
     results = {node for step in steady if _calls_host(step) for node in step.outputs}
     kept, needed = steps.ancestors(set(steps.outputs), results)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs, NonlinearRows
-from jaxbound._core.program import Program
+from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
 from jaxbound._core.varying import unit_vectors
 from jaxbound._evaluate.function import Function
+from jaxbound._evaluate.linear_map import is_all_forward_mode
 from jaxbound._linalg.products import dot
 from jaxbound._linalg.triangular import cholesky, diagonal, invert, is_accurate
 
@@ -60,6 +61,8 @@ def with_hessians(first: Program, constants: list[Any], request: Request) -> Eva
         return (point.grad, dot(weights, normals)), point
 
     _, multiply, point = jax.linearize(gradients, request.x, has_aux=True)
+    if first.has_rules and not is_all_forward_mode(trace(multiply, request.x)[0]):
+        raise NotImplementedError("a Hessian at every trial would cost more than it saves")
     hessian, curvature = jax.vmap(multiply)(unit_vectors(request.x))
     rows = None if point.nonlinear is None else replace(point.nonlinear, hessian=curvature)
     return replace(point, hessian=hessian, nonlinear=rows)

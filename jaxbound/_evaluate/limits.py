@@ -25,7 +25,7 @@ from jax import lax
 
 from jaxbound._core.options import is_traced
 from jaxbound._core.program import Program
-from jaxbound._evaluate.steps import REARRANGING, Node, Step, Steps, holds
+from jaxbound._evaluate.steps import INDEXING, REARRANGING, Node, Step, Steps, holds
 
 _OVERFLOWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}
 # These can be finite at an infinite argument, as a quotient can.
@@ -34,7 +34,6 @@ _LEVELLING = {"exp", "exp2", "expm1", "pow", "rsqrt", "tanh", "logistic", "atan"
 _STEEP = {"sqrt", "cbrt", "pow"}
 # These are NaN outside their domains.
 _PARTIAL = {"sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh"}
-_INDEXING = {"slice", "dynamic_slice", "gather", "squeeze", "unstack"}
 _LINEAR = {"reduce_sum", "add", "sub", "neg", "abs", "convert_element_type"}
 _LINEAR |= {"real", "imag", "complex", "conj"}
 _CHOOSING = {"max", "min", "select_n"}
@@ -92,7 +91,7 @@ class _Analysis:
                         self.infinite.add(node)
             if not self.varying.isdisjoint(step.inputs):
                 self.varying.update(node for node in step.outputs if holds(node, np.inexact))
-            elif step.name in _INDEXING and step.inputs[0] in self.pinnable:
+            elif step.name in INDEXING and step.inputs[0] in self.pinnable:
                 self.pinnable.update(step.outputs)
             if step.name in _FOLLOWED and holds(step.outputs[0], np.inexact):
                 self._follow(step)

@@ -15,6 +15,7 @@ REARRANGING = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice"),
     *("copy", "pvary"),
 }
+INDEXING = {"slice", "dynamic_slice", "gather", "squeeze", "unstack"}
 
 
 @dataclass(eq=False)
@@ -73,6 +74,15 @@ class Steps:
                 needed.update(step.inputs)
                 found.append(step)
         return found[::-1], needed
+
+    def descendants(self, starts: set[Node]) -> tuple[list[Step], set[Node]]:
+        """The steps that depend on the `starts`, and those arrays with all that follow."""
+        reached, found = set(starts), []
+        for step in self.steps:
+            if not reached.isdisjoint(step.inputs):
+                reached.update(step.outputs)
+                found.append(step)
+        return found, reached
 
     def result(self, known: Known) -> Any:
         leaves = [known.get(node, node.constant) for node in self.outputs]

@@ -23,6 +23,7 @@ _CHEAP = REARRANGING | {
 # The operations that part the variables into parameters, on NumPy's arrays.
 _PARTING: dict[str, Callable[[Step, list[Any]], Sequence[Any]]] = {
     "slice": lambda step, given: [given[0][_slices(**step.equation.params)]],
+    "stop_gradient": lambda step, given: given,
     "reshape": lambda step, given: [given[0].reshape(step.outputs[0].aval.shape)],
     "squeeze": lambda step, given: [given[0].reshape(step.outputs[0].aval.shape)],
     "concatenate": lambda step, given: [np.concatenate(given, step.equation.params["dimension"])],
