@@ -10,6 +10,11 @@ from jaxbound._api.rounding import warn_of_coordinates
 from jaxbound._core.options import as_array, as_real
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """Anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def convert_args(args: Any) -> tuple[Any, ...]:
     """`args` as a tuple, in which arrays and floats are JAX's and all else is as it was."""
 
@@ -33,7 +38,7 @@ def convert_args(args: Any) -> tuple[Any, ...]:
             array = as_real(name, array, dtype)
         return jnp.asarray(array)
 
-    return tuple(jax.tree.map_with_path(convert, args if isinstance(args, tuple) else (args,)))
+    return tuple(jax.tree.map_with_path(convert, as_tuple(args)))
 
 
 def require_range(name: str, array: np.ndarray[Any, Any], dtype: np.dtype[Any]) -> None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbound._api.arguments import convert_args
+from jaxbound._api.arguments import as_tuple, convert_args
 from jaxbound._api.boxed_rows import BoxedRows, RowBox, RowConvention, row_outputs
 from jaxbound._api.opaque import Opaque
 from jaxbound._core.layout import Layout
@@ -166,7 +166,7 @@ def _stack(*parts: Any) -> Any:
 def _block(
     name: str, constraint: Any, layout: Layout, args: Any, first_point: FirstPoint | None
 ) -> _Block:
-    args, jac = args if isinstance(args, tuple) else (args,), getattr(constraint, "jac", None)
+    args, jac = as_tuple(args), getattr(constraint, "jac", None)
     if all(hasattr(constraint, field) for field in ("A", "lb", "ub")):  # SciPy's.
         constraint = LinearConstraint(constraint.A, constraint.lb, constraint.ub)
     elif all(hasattr(constraint, field) for field in ("fun", "lb", "ub")):  # These take no `args`.

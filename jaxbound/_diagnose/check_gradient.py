@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbound._api.arguments import as_tuple
 from jaxbound._api.boxed_rows import RowConvention
 from jaxbound._api.constraints import NonlinearConstraint, is_nonlinear
 from jaxbound._api.setup import require_callable
@@ -105,8 +106,7 @@ def check_gradient(
     require_callable("fun", fun)
     if grad is not True:
         require_callable("grad", grad)
-    args = args if isinstance(args, tuple) else (args,)
-    return _check(fun, grad, x, args, lower, upper, rtol, is_scalar)
+    return _check(fun, grad, x, as_tuple(args), lower, upper, rtol, is_scalar)
 
 
 @in_float64

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxbound._api.arguments import as_tuple
 from jaxbound._api.constraints import NonlinearConstraint, is_nonlinear
 from jaxbound._api.methods import METHODS, Refusal, as_method
 from jaxbound._api.minimize import minimize
@@ -153,7 +154,7 @@ def _sources(
     """
     layout, start = flatten_start("x0", x0)
     example = layout.unflatten(start)
-    given = args if isinstance(args, tuple) else (args,)
+    given = as_tuple(args)
     operands = prepare_args(fun, args)
 
     def value(args: tuple[Any, ...], x: Any) -> Any:

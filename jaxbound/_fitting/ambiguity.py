@@ -1,5 +1,6 @@
 """Input to `curve_fit` that has two plausible readings."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ def question_batch_axes(fit: Callable[[Inputs, int], Any], inputs: Inputs, sympt
     """Raise if `fit` would work with `per_curve` on the arrays that begin as `ydata` does."""
     observed = inputs.ydata.shape
     for batch_ndim in range(len(observed) - 1, 0, -1):
-        for names in (OF_PARAMETERS, OF_MODEL):
+        for names in (OF_PARAMETERS, ("args",), OF_MODEL):
             marks = _with_marks(inputs, names, observed[:batch_ndim])
             if marks and can_trace(partial(fit, inputs._replace(**marks), batch_ndim)):
                 axes = f", and pass batch_ndim={batch_ndim}" * (batch_ndim < len(observed) - 1)
@@ -37,13 +38,30 @@ def _with_marks(inputs: Inputs, names: tuple[str, ...], batch: tuple[int, ...]) 
         is_array = is_table(leaf) or hasattr(leaf, "shape")
         return PerCurve(leaf) if is_array and np.shape(leaf)[: len(batch)] == batch else leaf
 
+    def marked_tree(tree: Any) -> Any:
+        return jax.tree.map(mark, tree, is_leaf=lambda node: is_table(node) or is_marked(node))
+
     marks = {}
     for name in names:
         tree = getattr(inputs, name)
-        marked = jax.tree.map(mark, tree, is_leaf=lambda node: is_table(node) or is_marked(node))
+        # A tuple of numbers is no vector here.
+        marked = tuple(map(marked_tree, tree)) if name == "args" else marked_tree(tree)
         if len(marked_in(marked)) > len(marked_in(tree)):
             marks[name] = marked
     return marks
+
+
+def question_args(args: Any, observed: tuple[int, ...], batch: tuple[int, ...]) -> None:
+    """With as many curves as points, a value for each curve broadcasts as one for each point."""
+    if not batch or math.prod(batch) <= 1 or observed[-len(batch) :] != batch or observed == batch:
+        return
+    for path, leaf in jax.tree.leaves_with_path(args, is_leaf=is_marked):
+        if getattr(leaf, "shape", None) == batch:
+            warn(
+                f"args{jax.tree_util.keystr(path)} has shape {batch}, as the batch of curves does, "
+                "but every curve gets all of it. To give each curve its own entry, wrap it in "
+                f"jb.per_curve(...). If all of it is meant, pass batch_ndim={len(batch)}"
+            )
 
 
 def question_mask(mask: Any, observed: tuple[int, ...], output: tuple[int, ...]) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxbound._api.arguments import as_tuple
 from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, require_callable
 from jaxbound._core.method import Method
@@ -25,6 +26,7 @@ def curve_fit(
     ydata: Any,
     p0: Any = None,
     *,
+    args: Any = (),
     fixed: Any = None,
     tied: Mapping[Any, Callable[[Any], Any]] | None = None,
     shared: Any = None,
@@ -66,6 +68,8 @@ def curve_fit(
         p0: The start: a pytree, a pandas `Series`, an `lmfit.Parameters`, or a function
             `guess(xdata, ydata)` of one curve. A batch shares what `per_curve` does not mark. A
             model of `jaxbound.models` guesses what is left out.
+        args: Further arguments of `model`, which follow the parameters. Arrays and floats are
+            traced; other leaves are static. A batch shares what `per_curve` does not mark.
         fixed: The parameters to hold at `p0`: names, or booleans in the forms of `lower`.
         tied: `{name: function}` for parameters that follow from others. Each function takes all
             the parameters as one argument.
@@ -83,8 +87,8 @@ def curve_fit(
         batch_ndim: How many axes of `ydata` are the batch's. With `per_curve` the default is all
             but the last.
         constraints: As for `minimize`, and the same for every curve. A nonlinear one is
-            `fun(params)`, with all the parameters in the structure of the result's `x`, however
-            the model takes them. It cannot be a black box, or be used with `shared`.
+            `fun(params, *args)`, with all the parameters in the structure of the result's `x`,
+            however the model takes them. It cannot be a black box, or be used with `shared`.
         loss: One of those that `least_squares` names; `"poisson"` for counts; `"rician"`, with
             `sigma`, for magnitudes; or a function `loss(prediction, observed)` that gives each
             point's negative log-likelihood.
@@ -112,7 +116,20 @@ def curve_fit(
     curve = CurveModel(model, check_ties(tied), constraints, has_aux, are_counts, options, shared)
     level = None if intervals is None else Level.check(intervals)
     fitter = CurveFitter(curve, loss, loss_scale, absolute_sigma, level, warm_start)
-    inputs = Inputs(xdata, ydata, p0, lower, upper, x_scale, fixed, sigma, covariance, mask, where)
+    inputs = Inputs(
+        xdata,
+        ydata,
+        p0,
+        lower,
+        upper,
+        x_scale,
+        fixed,
+        sigma,
+        covariance,
+        mask,
+        where,
+        as_tuple(args),
+    )
     if is_labelled(ydata):
         return fit_labelled(fitter, inputs, batch_ndim)
     return fitter(inputs, batch_ndim)

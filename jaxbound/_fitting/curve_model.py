@@ -46,6 +46,7 @@ class CurveModel:
             tied=self.tied,
             calls_host=self.options.calls_host,
             shared=self.shared,
+            args=inputs.args,
         )
         estimator = Estimator.check(
             parameters,
@@ -53,7 +54,7 @@ class CurveModel:
             start.spread,
             name="model",
             function=self.model,
-            args=(inputs.xdata,),
+            args=(inputs.xdata, *inputs.args),
             has_aux=self.has_aux,
             invoke=invoke_whole if start.spread is None else start.spread.invoke,
             likely_shape=lambda: shape,
@@ -66,7 +67,7 @@ class CurveModel:
         if curve is not None and is_guess(p0):
             # Only a fixed parameter's start has an effect on the solution.
             p0 = guess_by_user(p0, xdata, curve, is_constant=inputs.fixed is None)
-        start = Start.for_model(p0, model, xdata, self.tied)
+        start = Start.for_model(p0, model, xdata, self.tied, inputs.args)
         if not isinstance(model, ReadyModel):
             return start
         guessed = set(model.names) - set(start.values)

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbound._api.setup import prepare_args
 from jaxbound._api.variables import working_dtype
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.per_device import on_mesh_of
 from jaxbound._evaluate.residuals import ResidualObjective
-from jaxbound._fitting.ambiguity import question_batch_axes
+from jaxbound._fitting.ambiguity import question_args, question_batch_axes
 from jaxbound._fitting.curve_model import CurveModel
 from jaxbound._fitting.data import Curves, check_curves, convert_xdata, read_ydata
 from jaxbound._fitting.estimator import Estimator
@@ -64,6 +65,8 @@ class CurveFitter:
             inputs, curves, noise, common = self._check(given, batch_ndim)
         if common is not None and common.setup.layout.size > math.prod(common.function.shape):
             self._question(given, "")
+        if batch_ndim is None:
+            question_args(given.args, given.ydata.shape, curves.batch)
         is_absolute = bool(self.absolute_sigma or noise.likelihood)
         statistics = Statistics(is_absolute, not callable(self.loss), curves.is_complex)
 
@@ -93,7 +96,8 @@ class CurveFitter:
         dtype = working_dtype("p0", _precision_of(ydata) if is_guessed else inputs.p0)
         noise = Noise.check(self.loss, self.loss_scale, dtype, inputs.sigma, inputs.covariance)
         xdata, common = inputs.xdata, None
-        inputs = inputs._replace(xdata=convert_xdata(xdata, dtype, batch_ndim))
+        args = prepare_args(self.model.model, inputs.args)
+        inputs = inputs._replace(xdata=convert_xdata(xdata, dtype, batch_ndim), args=args)
 
         output = curve = ydata.shape[batch_ndim:] + (2,) * (ydata.dtype.kind == "c")
         if not (is_guessed or marked_in([getattr(inputs, name) for name in OF_MODEL])):

@@ -8,7 +8,7 @@ from jaxbound._fitting.per_curve import PerCurve, is_marked, marking_arrays
 
 # Those that describe the parameters, those that the model is made of, and those of each point.
 OF_PARAMETERS = "p0", "lower", "upper", "x_scale", "fixed"
-OF_MODEL = "xdata", *OF_PARAMETERS
+OF_MODEL = "xdata", "args", *OF_PARAMETERS
 OF_POINTS = "sigma", "mask"
 
 
@@ -24,6 +24,7 @@ class Inputs(NamedTuple):
     covariance: Any
     mask: Any
     where: Any
+    args: Any
 
     def with_marks_checked(self, observed: tuple[int, ...], batch_ndim: Any) -> "Inputs":
         """With a mark on each single array that has an entry for each curve."""

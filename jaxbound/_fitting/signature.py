@@ -41,68 +41,82 @@ class Spread:
         if _as_mapping(params) is not None:
             return None
         names = []
-        for name, value in self.bind(params).arguments.items():
+        for name, value in self.signature.bind_partial(*params).arguments.items():
             is_rest = self.signature.parameters[name].kind is Parameter.VAR_POSITIONAL
             names += [f"{name}[{k}]" for k in range(len(value))] if is_rest else [name]
         return tuple(names)
 
-    def bind(self, params: Any) -> inspect.BoundArguments:
+    def bind(self, params: Any, args: tuple[Any, ...]) -> inspect.BoundArguments:
+        """The `args` follow the last parameter, even if the parameters go by name."""
         named, parameters = _as_mapping(params), self.signature.parameters
         if named is not None and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
             for name in named:
                 require_known("p0", name, self.names)
         try:
             if named is None:
-                return self.signature.bind(*params)
+                return self.signature.bind(*params, *args)
             rest = dict(named)
-            leading = [name for name, p in parameters.items() if p.kind is p.POSITIONAL_ONLY]
-            return self.signature.bind(*[rest.pop(k) for k in leading if k in named], **rest)
+            kinds = _BY_POSITION if args else (Parameter.POSITIONAL_ONLY,)
+            leading = [one for one in parameters.values() if one.kind in kinds]
+            while leading and leading[-1].name not in named:
+                leading.pop()
+            values = [rest.pop(one.name, one.default) for one in leading]
+            for one, value in zip(leading, values, strict=True):
+                if value is Parameter.empty:
+                    raise TypeError(f"missing a required argument: {one.name!r}")
+            return self.signature.bind(*values, *args, **rest)
         except TypeError as error:
+            given = "p0, followed by args," if args else "p0"
             raise TypeError(
-                f"p0 does not fit the model's parameters ({', '.join(self.names)}): {error}"
+                f"{given} does not fit the model's parameters ({', '.join(self.names)}): {error}"
             ) from None
 
-    def invoke(self, function: Any, params: Any, xdata: Any) -> Any:
-        bound = self.bind(params)
+    def invoke(self, function: Any, params: Any, xdata: Any, *args: Any) -> Any:
+        bound = self.bind(params, args)
         return function(xdata, *bound.args, **bound.kwargs)
 
 
-def invoke_whole(function: Any, params: Any, xdata: Any) -> Any:
-    return function(xdata, params)
+def invoke_whole(function: Any, params: Any, xdata: Any, *args: Any) -> Any:
+    return function(xdata, params, *args)
 
 
-def spread_of(model: Any, xdata: Any, params: Any) -> Spread | None:
-    """`None` for `model(xdata, params)`, which is tried first if the signature allows both."""
+def spread_of(model: Any, xdata: Any, params: Any, args: tuple[Any, ...]) -> Spread | None:
+    """`None` for `model(xdata, params, *args)`, which is tried first if both could be meant."""
     arguments = [] if isinstance(model, ReadyModel) else _arguments(model)
     if arguments and arguments[0].kind in _BY_POSITION:
         arguments = arguments[1:]
     spread = Spread(inspect.Signature(arguments))
-    if len(spread.needed) > 1:
+    if len(spread.needed) > 1 + len(args):
         return spread
     try:
-        spread.bind(params)
+        spread.bind(params, args)
     except (TypeError, ValueError):
         return None
     is_single = _as_mapping(params) is None and len(params) < 2
-    if is_single or isinstance(model, Opaque) or works(invoke_whole, model, params, xdata):
+    if is_single or isinstance(model, Opaque) or works(invoke_whole, model, params, xdata, args):
         return None
-    return spread if works(spread.invoke, model, params, xdata) else None
+    return spread if works(spread.invoke, model, params, xdata, args) else None
 
 
-def works(invoke: Callable[..., Any], model: Any, params: Any, xdata: Any) -> bool:
+def works(
+    invoke: Callable[..., Any], model: Any, params: Any, xdata: Any, args: tuple[Any, ...]
+) -> bool:
     """Whether the model can be traced when it is called so."""
 
     def call() -> Any:
         arrays = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params, is_leaf=is_vector)
-        invoke(model, arrays, xdata)
+        invoke(model, arrays, xdata, *args)
 
     return can_trace(call)
 
 
-def prediction_function(model: Any, xdata: Any, params: Any) -> Callable[[Any, Any], Any]:
+def prediction_function(
+    model: Any, xdata: Any, params: Any, args: tuple[Any, ...]
+) -> Callable[[Any, Any], Any]:
     """Any form of model as `predict(xdata, params)`."""
-    spread = spread_of(model, xdata, params)
-    return model if spread is None else lambda xdata, params: spread.invoke(model, params, xdata)
+    spread = spread_of(model, xdata, params, args)
+    invoke = invoke_whole if spread is None else spread.invoke
+    return lambda xdata, params: invoke(model, params, xdata, *args)
 
 
 def _arguments(model: Any) -> list[Parameter]:

@@ -51,8 +51,15 @@ class Start:
         )
 
     @staticmethod
-    def for_model(p0: Any, model: Any, xdata: Any, tied: Collection[Any]) -> "Start":
+    def for_model(
+        p0: Any, model: Any, xdata: Any, tied: Collection[Any], args: tuple[Any, ...] = ()
+    ) -> "Start":
         if isinstance(model, ReadyModel):
+            if args:
+                raise TypeError(
+                    "a model of jaxbound.models takes no args; to give one of its parameters a "
+                    "known value, put that in p0 and name it in fixed="
+                )
             return _for_ready_model(p0, model, tied)
         if p0 is None:
             raise TypeError(
@@ -60,16 +67,16 @@ class Start:
                 "or a function guess(xdata, ydata)"
             )
         start = Start.read(p0, tied)
-        spread = spread_of(model, xdata, start.values)
+        spread = spread_of(model, xdata, start.values, args)
         if spread is not None:
             values = start.values
             if type(values) is dict:  # A tied parameter needs no start.
                 values = {name: 0.0 for name in tied if name in spread.names} | values
-            spread.bind(values)
+            spread.bind(values, args)
             return replace(start, values=values, spread=spread, positions=spread.positions(values))
         if has_named_entries(p0):
             vector = p0.to_numpy()
-            if isinstance(model, Opaque) or works(invoke_whole, model, vector, xdata):
+            if isinstance(model, Opaque) or works(invoke_whole, model, vector, xdata, args):
                 return Start(vector, positions=tuple(p0.index))
         return start
 

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from jaxbound._api.opaque import Opaque
+from jaxbound._api.setup import prepare_args
 from jaxbound._core.host_arrays import is_at_hand, on_host
 from jaxbound._core.result import Fit
 from jaxbound._core.status import Status
+from jaxbound._fitting.per_curve import marked_in
 from jaxbound._fitting.propagate import propagate
 from jaxbound._fitting.signature import prediction_function
 from jaxbound._plot.common import (
@@ -33,6 +35,7 @@ def fit(
     ydata: Any,
     result: Fit,
     *,
+    args: Any = (),
     sigma: Any = None,
     band: float | None = 0.95,
     axes: "Sequence[Axes] | None" = None,
@@ -42,6 +45,7 @@ def fit(
     Args:
         model: In any form that `curve_fit` takes.
         result: One fit, such as `fits[3, 4]`.
+        args: The model's further arguments, for this one curve.
         band: The level of a pointwise confidence band round the model, or `None` for no band. Its
             half-width is the propagated error times the normal quantile (1.96 at 0.95), not
             Student's t. Where no band can be had, the legend says why.
@@ -55,7 +59,9 @@ def fit(
     xdata, ydata = np.asarray(xdata), np.ma.filled(np.ma.asarray(ydata, float), np.nan)
     if xdata.ndim != 1 or ydata.shape != xdata.shape:
         raise ValueError(f"xdata and ydata must be equal vectors: {xdata.shape}, {ydata.shape}")
-    predict = prediction_function(model, xdata, result.x)
+    if marked_in(args):
+        raise TypeError("plot.fit draws one curve, so give it that curve's args, without per_curve")
+    predict = prediction_function(model, xdata, result.x, prepare_args(model, args))
     predicted = np.asarray(predict(xdata, result.x))
     grid, line = _smooth_line(lambda x: predict(x, result.x), xdata, predicted)
     order, colour = np.argsort(grid), GOOD if result.success else BAD

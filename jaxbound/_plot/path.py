@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbound._api.arguments import as_tuple
 from jaxbound._api.boxed_rows import BoxedRows
 from jaxbound._api.constraints import flatten_constraints
 from jaxbound._api.variables import flatten_box, flatten_start
@@ -52,7 +53,7 @@ def path(
     grid = np.clip(np.stack([first.ravel(), second.ravel()], 1).astype(layout.dtype), lower, upper)
 
     def value(x: Any) -> Any:
-        return fun(layout.unflatten(x), *(args if isinstance(args, tuple) else (args,)))
+        return fun(layout.unflatten(x), *as_tuple(args))
 
     if isinstance(fun, BlackBox):
         values = np.array([value(x) for x in grid])
