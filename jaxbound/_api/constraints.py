@@ -215,7 +215,7 @@ def _boxed_block(
         return max(shapes, key=lambda shape: (math.prod(shape), len(shape)))
 
     def plainly(x: Any) -> Any:
-        return convention.output(constraint.fun(layout.unflatten(x.copy()), *args)).ravel()
+        return convention.output(constraint.fun(layout.point(x.copy()), *args)).ravel()
 
     derivative = jac if callable(jac) else FORWARD_DIFFERENCE
     convention = RowConvention(f"{name}.fun", layout, derivative, has_aux=False, is_scalar=False)
@@ -260,7 +260,7 @@ def _matrix(name: str, given: Any, layout: Layout) -> Any:
 
 
 def _outputs(name: str, function: Any, layout: Layout, x: Array) -> Array:
-    return jnp.asarray(row_outputs(name, function(layout.unflatten(x)), layout.dtype))
+    return jnp.asarray(row_outputs(name, function(layout.point(x)), layout.dtype))
 
 
 def _expand(name: str, function: Any, layout: Layout) -> tuple[Any, Any]:

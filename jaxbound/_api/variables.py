@@ -1,6 +1,6 @@
 """Checking and flattening the start, and what is given for each variable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbound._api.constraints import flatten_constraints
-from jaxbound._core.layout import Layout, is_vector, join
+from jaxbound._core.layout import Layout, join
 from jaxbound._core.names import key_of, require_known
 from jaxbound._core.options import as_real, is_traced, library_for
+from jaxbound._core.passengers import find_passengers, is_part
 from jaxbound._core.problem import Rows
 from jaxbound._evaluate.lagrangian import RowFunction
 
@@ -54,10 +55,13 @@ class Variables(NamedTuple):
 
 
 def flatten_start(name: str, start: Any) -> tuple[Layout, Any]:
-    leaves, structure = jax.tree.flatten_with_path(start, is_leaf=is_vector)
+    leaves, structure = jax.tree.flatten_with_path(start, is_leaf=is_part)
+    places = find_passengers(start, [leaf for _, leaf in leaves])
+    passengers = tuple(leaves[place][1] for place in places)
+    leaves = [one for place, one in enumerate(leaves) if place not in places]
     dtype = working_dtype(name, start)
     arrays = [as_real(name + jax.tree_util.keystr(path), leaf, dtype) for path, leaf in leaves]
-    layout = Layout(structure, tuple(array.shape for array in arrays), dtype)
+    layout = Layout(structure, tuple(array.shape for array in arrays), dtype, places, passengers)
     if layout.size == 0:
         raise ValueError(f"{name} holds no variables")
     return layout, join(arrays)
@@ -117,6 +121,9 @@ def per_variable(name: str, given: Any, layout: Layout, absent: float) -> Any:
         elif isinstance(given, dict) and type(shapes) not in (list, tuple):
             for key in given:
                 require_known(name, key, keys)
+                is_idle = not jax.tree.leaves(children[keys.index(key)][1])
+                if is_idle and given[key] is not None and not isinstance(shapes, Mapping):
+                    raise ValueError(f"{name} names {key!r}, which holds no variable")
             given = jax.tree.unflatten(node, [given.get(key) for key in keys])
         try:
             matched = node.flatten_up_to(given)  # type: ignore[attr-defined]
@@ -133,7 +140,7 @@ def per_variable(name: str, given: Any, layout: Layout, absent: float) -> Any:
         ]
 
     leaves = [jax.ShapeDtypeStruct(shape, layout.dtype) for shape in layout.shapes]
-    return join(parts(name, given, jax.tree.unflatten(layout.structure, leaves)))
+    return join(parts(name, given, layout.bare.assemble(leaves)))
 
 
 def has_named_entries(value: Any) -> bool:

@@ -20,6 +20,13 @@ def method_to_continue(earlier: Any, method: Any) -> Any:
     return earlier.method if method is None else method
 
 
+def unknown_like(like: Any) -> jax.Array:
+    """NaN, or zero in a type that has none. Every method takes such details as no warm start."""
+    if jnp.issubdtype(like.dtype, jnp.inexact):
+        return jnp.full(like.shape, jnp.nan, like.dtype)
+    return jnp.zeros(like.shape, like.dtype)
+
+
 def warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Details:
     if isinstance(earlier, Fit) and earlier.shared is not None:
         raise ValueError(
@@ -32,7 +39,7 @@ def warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Detail
         )
     if np.ndim(earlier.status) != 0:
         raise ValueError("warm_start is a batch of results; map over it with jax.vmap")
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(earlier.x))
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(earlier._without_passengers().x))
     if size != layout.size:
         raise ValueError(f"warm_start has {size} variables, but this problem has {layout.size}")
     return {

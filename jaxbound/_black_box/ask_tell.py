@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jaxbound._api.methods import as_method
 from jaxbound._api.setup import Setup
 from jaxbound._api.tracing import Objective
-from jaxbound._api.variables import Variables
+from jaxbound._api.variables import Variables, flatten_start
 from jaxbound._black_box.journal import Journal
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.method import Method
+from jaxbound._core.passengers import is_array
 from jaxbound._core.result import Result
 from jaxbound._engines.host import Answer, Point
 from jaxbound._evaluate.function import Function
@@ -54,7 +55,8 @@ class AskTell:
         journal: str | os.PathLike[str] | None = None,
     ) -> None:
         # The solve is set up again at the first `tell`, when the caller's arrays may have changed.
-        variables = Variables.check("x0", *deepcopy((x0, lower, upper, x_scale, constraints)))
+        kept = {id(one): one for one in flatten_start("x0", x0)[0].passengers if not is_array(one)}
+        variables = Variables.check("x0", *deepcopy((x0, lower, upper, x_scale, constraints), kept))
         if method is None:
             default = "bobyqa" if constraints is None else "tolmin"
             default = default if variables.nonlinear is None else "sqp"
@@ -94,7 +96,7 @@ class AskTell:
             raise RuntimeError("the solve has ended, so there is nothing to ask; read result()")
         self._was_asked = True
         point: Any = self._point.copy()
-        return self._setup.layout.unflatten(point)
+        return self._setup.layout.point(point)
 
     def tell(self, value: Any, grad: Any = None) -> None:
         """Give the objective at the point that was asked for. NaN marks a failed evaluation."""

@@ -15,6 +15,7 @@ import numpy as np
 from jaxbound._api.opaque import Opaque
 from jaxbound._black_box.journal import Journal
 from jaxbound._core.options import is_traced
+from jaxbound._core.passengers import map_floats
 from jaxbound._core.result import Result
 from jaxbound._engines.host import Answer, Point
 from jaxbound._evaluate.outputs import Convention, is_supplied
@@ -112,6 +113,11 @@ class BoundBox:
             raise ValueError(
                 "has_aux cannot be used with a black box; keep such values on the host"
             )
+        if is_traced(convention.passengers):
+            raise TypeError(
+                "a black box cannot read traced leaves of the start that are no variables, such as "
+                "keys; close over them outside jit and vmap, or pass them in args"
+            )
         # An argument with nothing of JAX's in it is passed whole, so that it keeps its identity.
         leaves, structure = jax.tree.flatten(args, is_leaf=lambda v: v is not args and _is_plain(v))
         operands = [leaf for leaf in leaves if is_traced(leaf)]
@@ -174,7 +180,7 @@ class BoundBox:
     def _evaluate(self, args: Any, point: Point, shape: tuple[int, ...] | None = None) -> Answer:
         def apply(function: Any, variables: Any) -> Any:
             # Copies, since the function may write to its argument.
-            return self.invoke(function, jax.tree.map(np.array, variables), *args)
+            return self.invoke(function, map_floats(np.array, variables), *args)
 
         convention, journal = self.convention, self.journal
         known = journal and journal.replay(point, is_supplied(convention.derivative))

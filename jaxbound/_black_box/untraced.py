@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxbound._core.passengers import map_floats
+
 P = ParamSpec("P")
 T = TypeVar("T")
 Floats = NDArray[np.float64]
@@ -34,7 +36,7 @@ def on_host(function: Callable[[Any], T]) -> Callable[[Any], T]:
         except AttributeError as error:
             if error.name != "at":
                 raise
-        return function(jax.tree.map(jnp.asarray, x))
+        return function(map_floats(jnp.asarray, x))
 
     return call
 

@@ -1,7 +1,8 @@
 """Between the user's pytrees and the flat vector that methods see."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -44,24 +45,52 @@ def join(parts: list[Any]) -> Any:
 
 @dataclass(frozen=True)
 class Layout:
-    """The structure of the variables."""
+    """The structure of the variables.
+
+    Attributes:
+        places: Which leaves of `structure` are no variables, but pass through.
+        passengers: Their values. They are not compared, so what is cached by layout gets it `bare`.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype[Any]
+    places: tuple[int, ...] = ()
+    passengers: tuple[Any, ...] = field(default=(), compare=False)
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Any) -> Any:
-        """Split the last axis of `flat` into the leaves."""
+    @property
+    def bare(self) -> "Layout":
+        """With `None` for each passenger."""
+        return replace(self, passengers=(None,) * len(self.places)) if self.places else self
+
+    def point(self, flat: Any) -> Any:
+        """What the user's functions take: the variables with the passengers."""
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
+        return self.assemble(leaves)
+
+    def unflatten(self, flat: Any) -> Any:
+        """Split the last axis of `flat` into the leaves, with `None` for each passenger."""
+        return self.bare.point(flat)
+
+    def assemble(self, variables: Iterable[Any]) -> Any:
+        """The tree with these leaves for its variables, and the passengers."""
+        leaves = list(variables)
+        for place, passenger in zip(self.places, self.passengers, strict=True):
+            leaves.insert(place, passenger)
         return jax.tree.unflatten(self.structure, leaves)
+
+    def variables_of(self, tree: Any) -> list[Any]:
+        """The inverse of `assemble`. What stands in a passenger's place is dropped."""
+        parts = self.structure.flatten_up_to(tree)
+        return [part for place, part in enumerate(parts) if place not in self.places]
 
     def flatten(self, name: str, tree: Any, leading: tuple[int, ...] = ()) -> Any:
         """The inverse of `unflatten`, for a derivative called `name` with `leading` axes.
@@ -69,7 +98,7 @@ class Layout:
         It stays in NumPy unless a leaf is traced, so that it can run inside a host callback.
         """
         try:
-            leaves = self.structure.flatten_up_to(tree)
+            leaves = self.variables_of(tree)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must have the structure of the variables: {error}") from None
         parts = []
@@ -84,7 +113,7 @@ class Layout:
 
     def paths(self) -> list[str]:
         """How each leaf is reached, such as `['rates']`."""
-        numbered = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        numbered = self.bare.assemble(range(len(self.shapes)))
         return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]
 
     def entry(self, index: int) -> str:

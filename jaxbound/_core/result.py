@@ -36,6 +36,7 @@ class Result:
     Attributes:
         x: The best feasible point found, in the structure of `x0`; NaN if there was none. If
             `"sqp"` does not succeed, it is the last iterate, which may violate the constraints.
+            Leaves of `x0` that are no variables are unchanged here, and `None` in other fields.
         fun: The objective at `x`.
         grad: Its gradient there.
         aux: What the objective returned beside its value there, if `has_aux` was set.
@@ -98,6 +99,10 @@ class Result:
         """Part of a batch. The index applies to the batch axes alone, by NumPy's rules."""
         return index_batch(self, index, np.shape(self.status))
 
+    def _without_passengers(self) -> Self:
+        """With only the variables in `x`, as in the other fields."""
+        return self
+
     def _explain(self, status: Status) -> str:
         """With the cause of a stall or the conflict among constraints: for a batch, the first."""
         if status is Status.STALLED and STALL_CAUSE in self.details:
@@ -133,7 +138,7 @@ class Result:
             sentences.append(CAUSES.get(cause, MESSAGES[Status.STALLED]))
             idle = np.flatnonzero(np.asarray(self.details[NO_EFFECT])[first])
             if cause is Cause.PLATEAU and idle.size:
-                names = _names(self.x, len(first))
+                names = _names(self._without_passengers().x, len(first))
                 sentences.append(f"These had no effect: {_joined([names[k] for k in idle])}.")
         return " ".join(sentences)
 
@@ -233,7 +238,7 @@ class Fit(Result):
             min_correlation: Correlations of a greater magnitude are listed, the largest first.
             max_rows: The most parameters, and the most correlations, to list; `None` for all.
         """
-        return report(self, min_correlation, max_rows)
+        return report(self._without_passengers(), min_correlation, max_rows)
 
     def to_dataframe(self) -> Any:
         """A `pandas.DataFrame` with a row for each fit.
@@ -241,14 +246,14 @@ class Fit(Result):
         Each parameter has a column under its name, and `<name>_stderr`; with intervals also
         `<name>_low` and `<name>_high`. Then come `status`, `success`, `chi2` and the like.
         """
-        return tables.to_dataframe(self)
+        return tables.to_dataframe(self._without_passengers())
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of what `to_dataframe` holds, with the data's coordinates.
 
         A parameter that is an array gets dimensions of its own. Dask's arrays stay lazy.
         """
-        return tables.to_xarray(self)
+        return tables.to_xarray(self._without_passengers())
 
     def __getitem__(self, index: Any) -> Self:
         """Part of a batch. The index applies to the batch axes alone, by NumPy's rules."""
@@ -327,4 +332,4 @@ def _format(tree: Any) -> str:
         text = np.array2string(np.asarray(leaf), threshold=12, separator=", ", formatter=formats)
         return _Verbatim(text.replace("\n", ""))
 
-    return repr(jax.tree.map(show, tree))
+    return repr(jax.tree.map(show, tree)).replace("\n", "\n  ")

@@ -16,6 +16,7 @@ from jaxbound._api.variables import flatten_box, flatten_start
 from jaxbound._black_box.untraced import Floats, can_differentiate, in_float64, on_host
 from jaxbound._core.layout import Layout
 from jaxbound._core.options import positive
+from jaxbound._core.passengers import map_floats
 from jaxbound._core.request import Request
 from jaxbound._diagnose.slopes import Slopes
 from jaxbound._diagnose.table import Tabular
@@ -127,7 +128,7 @@ def _check(
     point = np.clip(point, lower, upper)
 
     def apply(function: Any, variables: Any) -> Any:
-        returned = on_host(lambda v: function(v, *args))(jax.tree.map(np.array, variables))
+        returned = on_host(lambda v: function(v, *args))(map_floats(np.array, variables))
         dtypes.update(getattr(leaf, "dtype", layout.dtype) for leaf in jax.tree.leaves(returned))
         return returned
 

@@ -129,7 +129,7 @@ def _placed_constraints(constraints: Any, x0: Any, args: Any) -> list[Any]:
         is_ours = isinstance(constraint, NonlinearConstraint)  # SciPy's take no `args`.
         operands = prepare_args(fun, args) if is_ours else ()
         if isinstance(fun, BlackBox) or can_differentiate(
-            lambda x: ravel_pytree(fun(x, *operands))[0], layout.unflatten(start)
+            lambda x: ravel_pytree(fun(layout.point(x), *operands))[0], start
         ):
             return constraint
         if is_ours:
@@ -153,7 +153,6 @@ def _sources(
     The functions bring their own `args`, and ignore those that the solve passes to constraints.
     """
     layout, start = flatten_start("x0", x0)
-    example = layout.unflatten(start)
     given = as_tuple(args)
     operands = prepare_args(fun, args)
 
@@ -170,13 +169,13 @@ def _sources(
 
     def placed(function: Callable[..., Any]) -> Any:
         try:
-            jax.eval_shape(partial(function, operands), example)
+            jax.eval_shape(lambda x: function(operands, layout.point(x)), start)
         except Exception:  # A real error recurs on the host.
             return black_box(lambda x, *_: on_host(partial(function, given))(x))
         return lambda x, *_: function(operands, x)
 
     plain = placed(value)
-    if can_differentiate(partial(value, operands), example):
+    if can_differentiate(lambda x: value(operands, layout.point(x)), start):
         yield "autodiff", (plain, grad if grad in ("jvp", "vjp") else None)
     if is_supplied(grad):
         yield "supplied", (placed(both), True)
@@ -200,7 +199,7 @@ def _timed(
         solve(function, x0, max_iter=0, callback=None)
         run = partial(solve, function, x0)
     else:
-        compiled = jax.jit(lambda x: solve(function, layout.unflatten(x))).lower(start).compile()
+        compiled = jax.jit(lambda x: solve(function, layout.point(x))).lower(start).compile()
         run = partial(compiled, np.asarray(start))
     ready = time.perf_counter()
     result = jax.block_until_ready(run())

@@ -65,9 +65,14 @@ class Convention:
     has_aux: bool
     is_scalar: bool
 
+    @property
+    def passengers(self) -> tuple[Any, ...]:
+        """What the function gets beside the variables."""
+        return self.layout.passengers
+
     def call(self, function: Any, apply: Callable[[Any, Any], Any], x: Any) -> tuple[Any, Any]:
         """`(output, (aux, supplied columns))` at the flat `x`, by `apply(function, variables)`."""
-        returned = apply(function, self.layout.unflatten(x))
+        returned = apply(function, self.layout.point(x))
         aux = supplied = None
         if self.derivative is True:
             setting = "grad=True" if self.is_scalar else "jac=True"
@@ -76,7 +81,7 @@ class Convention:
             returned, aux = _pair(self.name, returned, "has_aux=True", "aux")
         output = self.output(returned)
         if callable(self.derivative):
-            supplied = apply(self.derivative, self.layout.unflatten(x))
+            supplied = apply(self.derivative, self.layout.point(x))
         elif self.derivative is not True:
             return output, (aux, None)
         return output, (aux, self.columns(supplied, output.shape))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import KeysView
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -38,6 +39,9 @@ def chosen_mask(
     if is_listed and all(isinstance(name, str) for name in names):
         return _named_mask(argument, names, layout, positions)
     flags = by_position(argument, dict(given) if has_named_entries(given) else given, positions)
+    if layout.places:
+        with suppress(TypeError, ValueError):  # A prefix has no passengers to drop.
+            flags = layout.bare.assemble(layout.variables_of(flags))
     for leaf in jax.tree.leaves(flags):
         if isinstance(leaf, str) or as_array(argument, leaf).dtype != bool:
             raise TypeError(

@@ -21,6 +21,10 @@ class _Reduced(Convention):
     whole: Convention
     parameters: Parameters
 
+    @property
+    def passengers(self) -> tuple[Any, ...]:
+        return self.whole.passengers
+
     def call(self, function: Any, apply: Callable[[Any, Any], Any], x: Any) -> tuple[Any, Any]:
         values, is_inside = self.parameters.within_bounds(self.parameters.values(x))
         output, (aux, columns) = self.whole.call(function, apply, values)

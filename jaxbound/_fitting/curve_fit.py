@@ -65,7 +65,7 @@ def curve_fit(
         ydata: The observations. Axes in front of the model's output shape are batch axes, so
             one call fits a whole image. They are complex if the model is. If it and `xdata` are
             xarray's, the curve runs along the dimensions of `xdata`; with Dask, the fit is lazy.
-        p0: The start: a pytree, a pandas `Series`, an `lmfit.Parameters`, or a function
+        p0: The start: a pytree or module, a pandas `Series`, an `lmfit.Parameters`, or a function
             `guess(xdata, ydata)` of one curve. A batch shares what `per_curve` does not mark. A
             model of `jaxbound.models` guesses what is left out.
         args: Further arguments of `model`, which follow the parameters. Arrays and floats are

@@ -13,6 +13,7 @@ from jaxbound._api.setup import Callback, Setup
 from jaxbound._api.tracing import Objective
 from jaxbound._api.variables import Variables
 from jaxbound._core.evaluation import Needs
+from jaxbound._core.module_result import with_passengers
 from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
@@ -84,8 +85,9 @@ class Estimator:
             valid_data &= parameters.are_valid
 
         def present(outcome: Outcome, varied: Any = None) -> Fit:
-            shown = partial(present_fit, setup.layout, setup.task.method.name, statistics)
-            return with_held_parameters(parameters, each_problem(shown, where, varied, outcome))
+            shown = partial(present_fit, setup.layout.bare, setup.task.method.name, statistics)
+            fit = with_held_parameters(parameters, each_problem(shown, where, varied, outcome))
+            return with_passengers(parameters.whole.layout, fit)
 
         outcome = self._solve(setup, objective, present, valid_data)
         varied = outcome.information.varied
@@ -139,7 +141,7 @@ class Estimator:
         if not isinstance(earlier, Fit) or (earlier.fixed is None and earlier.tied is None):
             return earlier
         flat = self.parameters.whole.layout.flatten("warm_start.x", earlier.x)
-        return replace(earlier, x=self.parameters.chosen(flat))
+        return replace(earlier._without_passengers(), x=self.parameters.chosen(flat))
 
 
 def count_varied(variables: Variables) -> Any:

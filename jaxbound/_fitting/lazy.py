@@ -32,6 +32,8 @@ def fit_lazily(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> F
     inputs = inputs.with_marks_checked(ydata.shape, batch_ndim)
     warm_start = marked_if_batched(fitter.warm_start, ydata.shape[:batch_ndim])
     nodes, structure = jax.tree.flatten((inputs, warm_start), is_marked)
+    # Dask pickles this, which the structure of an Equinox module does not survive.
+    numbered = jax.tree.unflatten(structure, range(len(nodes)))
     fitter = replace(fitter, warm_start=None)
     rows = {}
     for place, node in enumerate(nodes):
@@ -46,7 +48,7 @@ def fit_lazily(fitter: CurveFitter, inputs: Inputs, batch_ndim: int | None) -> F
 
     def fit_row(row: dict[int, Any]) -> Fit:
         own = [PerCurve(row[place]) if place in row else node for place, node in enumerate(nodes)]
-        inputs, warm = jax.tree.unflatten(structure, own)
+        inputs, warm = jax.tree.map(own.__getitem__, numbered)
         warm = jax.tree.map(unmarked, warm, is_leaf=is_marked)
         fit = replace(fitter, warm_start=warm)
         return fit(inputs._replace(ydata=inputs.ydata.value), max(batch_ndim - 1, 0))

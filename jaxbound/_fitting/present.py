@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbound._api.present import present_result
+from jaxbound._api.present import present_variables
 from jaxbound._core.layout import Layout
 from jaxbound._core.result import Fit
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of
@@ -90,7 +90,7 @@ def present_fit(
     uncertainty = misfit.uncertainty(outcome.information, is_held, statistics.is_absolute)
     if statistics.is_complex:
         residual = jax.lax.complex(residual[..., 0], residual[..., 1])
-    result = present_result(layout, method, outcome)
+    result = present_variables(layout, method, outcome)
     return Fit(
         **{field.name: getattr(result, field.name) for field in fields(result)},
         residual=residual,

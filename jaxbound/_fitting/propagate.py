@@ -1,6 +1,7 @@
 """`propagate`."""
 
 from collections.abc import Callable
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -41,10 +42,13 @@ def propagate(function: Callable[[Any], Any], fit: Fit) -> tuple[Any, Any]:
         raise TypeError(
             f"fit must come from curve_fit or likelihood_fit, but is a {type(fit).__name__}"
         )
-    propagated: Any = partial(each_problem, partial(_propagate, function))
+    # The fit keeps the leaves of `x` that are no arrays out of the way of `vmap`.
+    nothing: dict[str, Any] = {one.name: None for one in fields(fit) if not one.metadata}
+    needed = replace(replace(fit, **nothing), x=fit.x, cov=fit.cov)
+    propagated: Any = partial(each_problem, lambda one: _propagate(function, one.x, one.cov))
     for _ in range(np.ndim(fit.status)):
         propagated = jax.vmap(propagated)
-    return propagated(*jax.tree.map(jnp.asarray, (fit.x, fit.cov)))
+    return propagated(jax.tree.map(jnp.asarray, needed))
 
 
 def _propagate(function: Callable[[Any], Any], params: Any, cov: Array) -> tuple[Any, Any]:
@@ -54,7 +58,7 @@ def _propagate(function: Callable[[Any], Any], params: Any, cov: Array) -> tuple
 
     def outputs(x: Array) -> tuple[Any, Any]:
         convert = partial(as_real, "the output of function", dtype=layout.dtype)
-        value = jax.tree.map(convert, function(layout.unflatten(x)), is_leaf=is_vector)
+        value = jax.tree.map(convert, function(layout.point(x)), is_leaf=is_vector)
         return value, value
 
     jacobian, value = jax.jacfwd(outputs, has_aux=True)(jnp.where(found, x, 1))

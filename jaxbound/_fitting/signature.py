@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxbound._api.opaque import Opaque
-from jaxbound._core.layout import is_vector
+from jaxbound._api.variables import flatten_start
 from jaxbound._core.names import require_known
 from jaxbound._core.program import can_trace
 from jaxbound._fitting.ready_model import ReadyModel
@@ -104,8 +103,8 @@ def works(
     """Whether the model can be traced when it is called so."""
 
     def call() -> Any:
-        arrays = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params, is_leaf=is_vector)
-        invoke(model, arrays, xdata, *args)
+        layout, flat = flatten_start("p0", params)
+        invoke(model, layout.point(jnp.asarray(flat, float)), xdata, *args)
 
     return can_trace(call)
 

@@ -99,7 +99,7 @@ class Ties:
 
     def _evaluate(self, place: int, parts: list[Any]) -> Any:
         name, shape = f"tied[{self.names[place]!r}]", self._shapes[place]
-        params = parts if self._is_vector else jax.tree.unflatten(self.layout.structure, parts)
+        params = parts if self._is_vector else self.layout.assemble(parts)
         if self._is_sequence:
             params = _Items(params)
             params.names = self.positions or ()

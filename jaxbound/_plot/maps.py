@@ -115,7 +115,7 @@ def status_map(
 def _quantity(result: Result, of: str) -> Any:
     if of not in _TITLES:
         raise ValueError(f"of must be 'x', 'stderr' or 'interval', but is {of!r}")
-    tree = getattr(result, of, None)
+    tree = getattr(result._without_passengers(), of, None)
     if tree is None:
         raise ValueError(f"of={of!r} needs a Fit" + " made with intervals=" * (of == "interval"))
     return jax.tree.map(lambda low, high: high - low, *tree) if of == "interval" else tree

@@ -53,7 +53,7 @@ def path(
     grid = np.clip(np.stack([first.ravel(), second.ravel()], 1).astype(layout.dtype), lower, upper)
 
     def value(x: Any) -> Any:
-        return fun(layout.unflatten(x), *as_tuple(args))
+        return fun(layout.point(x), *as_tuple(args))
 
     if isinstance(fun, BlackBox):
         values = np.array([value(x) for x in grid])

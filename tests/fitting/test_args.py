@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.stats
 import xarray
 
 import jaxbound as jb
@@ -63,11 +64,12 @@ def test_a_global_fit():
     np.testing.assert_allclose(fit.x, TRUTH, 1e-6)
 
 
-def test_intervals_are_those_of_a_model_that_closes_over_the_value():
+def test_the_interval_of_a_slope_is_students():
     noisy = CURVES[0] + 0.01 * np.cos(7 * T)
-    given = jb.curve_fit(whole, T, noisy, [3, 1], args=(10.0,), intervals=0.9)
-    closed = jb.curve_fit(lambda t, p: whole(t, p, 10.0), T, noisy, [3, 1], intervals=0.9)
-    np.testing.assert_allclose(given.interval, closed.interval, 1e-6)
+    fit = jb.curve_fit(lambda t, p, dose: p * dose * t, T, noisy, 1.0, args=10.0, intervals=0.9)
+    (slope,), (squares,), *_ = np.linalg.lstsq(10 * T[:, None], noisy)
+    reach = scipy.stats.t.ppf(0.95, 7) * np.sqrt(squares / 7 / np.sum((10 * T) ** 2))
+    np.testing.assert_allclose(fit.interval, [slope - reach, slope + reach], 1e-3)
 
 
 @pytest.mark.parametrize("is_lazy", [False, True])

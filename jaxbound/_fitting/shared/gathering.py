@@ -12,14 +12,14 @@ from jax import Array
 from jaxbound._api.setup import Setup
 from jaxbound._api.variables import Variables
 from jaxbound._core.layout import Layout
-from jaxbound._core.options import library_for
+from jaxbound._core.options import is_traced, library_for
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Machine, Task
 from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.estimator import Estimator, Options, count_varied
 from jaxbound._fitting.inputs import Inputs
 from jaxbound._fitting.parameters import Parameters
-from jaxbound._fitting.per_curve import map_marked
+from jaxbound._fitting.per_curve import is_marked, map_marked, marked_in
 from jaxbound._fitting.shared.division import Division
 from jaxbound._fitting.shared.elimination import with_curvature
 
@@ -63,7 +63,16 @@ class Gathered(NamedTuple):
 
 def gather(prepare: Prepare, batch: tuple[int, ...], inputs: Inputs) -> Gathered | None:
     """`None` if no parameter is shared."""
-    return map_marked(partial(_of_one, prepare), batch, inputs)
+    curves = map_marked(partial(_of_one, prepare), batch, inputs)
+    if curves is not None and marked_in(inputs.p0):
+        common = set(map(id, jax.tree.leaves(inputs.p0, is_leaf=is_marked)))
+        passengers = jax.tree.leaves(curves.description.whole.layout.passengers)
+        if any(is_traced(one) and id(one) not in common for one in passengers):
+            raise ValueError(
+                "with shared, the leaves of p0 that are no parameters, such as keys, must be the "
+                "same for all curves; pass those that differ in args"
+            )
+    return curves
 
 
 def with_default_method(options: Options) -> Options:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxbound._api.setup import Setup
 from jaxbound._api.variables import Variables
 from jaxbound._core.fingerprint import Keyed
+from jaxbound._core.module_result import with_passengers
 from jaxbound._core.options import is_traced
 from jaxbound._core.result import Fit
 from jaxbound._engines.eager import each_problem
@@ -53,9 +54,10 @@ def fit_globally(
 
     def present(given: tuple[Description, Outcome]) -> Fit:
         curve, outcome = given
-        shown = partial(present_fit, curves.layout, setup.task.method.name, statistics)
+        shown = partial(present_fit, curves.layout.bare, setup.task.method.name, statistics)
         fit = each_problem(shown, curve.where, varied, outcome, solution.misfit)
-        return repeated.added_to(curve.parameters, with_held_parameters(curve.parameters, fit))
+        fit = repeated.added_to(curve.parameters, with_held_parameters(curve.parameters, fit))
+        return with_passengers(curve.whole.layout, fit)
 
     return map_batch(present, batch, (curves.description, jax.tree.map(PerCurve, solution.curves)))
 

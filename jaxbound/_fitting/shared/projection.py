@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbound._api.warm_start import unknown_like
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.method import Details
@@ -114,7 +115,7 @@ class Projection:
         def start(task: Task) -> Starts:
             method = SecondStart(task.method, task.x0, jnp.bool_(False))
             details = self.machine.value.outcome_shapes(replace(task, method=method)).details
-            warm = jax.tree.map(_unknown, details)
+            warm = jax.tree.map(unknown_like, details)
             starts = Starts(task.x0, warm, task.valid_data)
             # A loop's carry keeps its type, so each array must lie on a mesh as the curves do.
             starts = jax.tree.map(lambda one: one * jnp.ones_like(starts[-1], one.dtype), starts)
@@ -162,10 +163,6 @@ class Projection:
 def on_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """Work on a few numbers, which XLA would be slow to compile and to run."""
     return each_wanted_problem(None, function, *arguments)
-
-
-def _unknown(like: Any) -> Array:
-    return jnp.full(like.shape, jnp.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 
 def _eliminate(division: Division, problem: Problem, outcome: Outcome) -> tuple[Elimination, Share]:

@@ -48,7 +48,7 @@ class Repeated(NamedTuple):
     def added_to(self, parameters: Parameters, fit: Fit) -> Fit:
         """Even a curve that is left out has the shared values, so any curve can be asked."""
         given = self, parameters.shared, parameters.fixed, fit.x, fit.stderr, fit.status
-        made = each_problem(partial(_fields, parameters.whole.layout), *given)
+        made = each_problem(partial(_fields, parameters.whole.layout.bare), *given)
         return replace(fit, **made | {"details": fit.details | made["details"]})
 
 
