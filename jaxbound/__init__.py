@@ -1,6 +1,7 @@
 """Bounded minimisation and curve fitting for JAX."""
 
 from jaxbound import _moved  # noqa: F401  Lets old pickles open.
+from jaxbound._api.cold_start import cold_start
 from jaxbound._api.constraints import LinearConstraint, NonlinearConstraint
 from jaxbound._api.engines import engine, pool_width
 from jaxbound._api.least_squares import least_squares
@@ -46,6 +47,7 @@ __all__ = [
     "Tolmin",
     "black_box",
     "check_gradient",
+    "cold_start",
     "compare",
     "curve_fit",
     "engine",

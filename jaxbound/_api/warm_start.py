@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details, Method
+from jaxbound._core.options import is_traced
 from jaxbound._core.result import Fit, Result
+from jaxbound._core.status import Status
 
 
 def method_to_continue(earlier: Any, method: Any) -> Any:
@@ -27,7 +29,8 @@ def unknown_like(like: Any) -> jax.Array:
     return jnp.zeros(like.shape, like.dtype)
 
 
-def warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Details:
+def warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Details | None:
+    """`None` if the earlier solve is known not to have run."""
     if isinstance(earlier, Fit) and earlier.shared is not None:
         raise ValueError(
             "warm_start comes from a global fit, which keeps nothing of each curve's solve; start "
@@ -42,6 +45,8 @@ def warm_details(earlier: Result, method: Method[Any], layout: Layout) -> Detail
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(earlier._without_passengers().x))
     if size != layout.size:
         raise ValueError(f"warm_start has {size} variables, but this problem has {layout.size}")
+    if not is_traced(earlier.status) and int(earlier.status) == int(Status.SKIPPED):
+        return None
     return {
         name: jnp.asarray(value, layout.dtype if value.dtype.kind == "f" else None)
         for name, value in earlier.details.items()
