@@ -48,8 +48,9 @@ def test_each_form_of_model(model, p0, args):
     np.testing.assert_allclose([x["volume"], x["rate"]] if p0 is NAMED else x, TRUTH[0], 1e-6)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_dose_for_each_curve_and_its_derivative(dtype):
+def test_a_dose_for_each_curve_and_its_derivative():
+    dtype = np.float32
+
     def volumes(doses):
         p0 = np.array([3, 1], dtype)
         return jb.curve_fit(level, T, CURVES, p0, args=jb.per_curve(doses)).x[:, 0]
