@@ -63,19 +63,18 @@ def _passes_anywhere(leaf: Any) -> bool:
 
 
 def _passes_in_module(leaf: Any) -> bool:
-    """There, integers are sizes, indices and counters."""
-    is_integer = isinstance(leaf, int | np.integer) or (
-        is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+    """There, whole numbers are sizes, indices, masks, counters and raw keys."""
+    is_whole = isinstance(leaf, int | np.integer) or (
+        is_array(leaf) and not jnp.issubdtype(leaf.dtype, jnp.inexact)
     )
-    return is_integer or _is_no_number(leaf)
+    return is_whole or _is_no_number(leaf)
 
 
 def _is_no_number(leaf: Any) -> bool:
     """What merely resembles real numbers is left to be converted, or refused."""
     if is_array(leaf):
-        is_raw_key = leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
-        return _is_typed_key(leaf) or is_raw_key or leaf.dtype == bool
-    if callable(leaf) or isinstance(leaf, str | bytes | bool | np.bool_ | Enum):
+        return _is_typed_key(leaf)
+    if callable(leaf) or isinstance(leaf, str | bytes | bool | Enum):
         return True
     converts = any(hasattr(leaf, name) for name in ("__array__", "__jax_array__", "__float__"))
     return not (converts or isinstance(leaf, (Number, Sequence, *TIMES)))

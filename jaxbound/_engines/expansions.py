@@ -21,7 +21,7 @@ def expansion_of(equation: JaxprEqn) -> Any:
         return _traced(equation, partial(primitive.to_lojax, **equation.params))
     if is_mapped_loop(equation):
         return _traced(equation, partial(_loop_with_one_test, **equation.params))
-    is_composite = primitive.name == "jaxbound_linear_map" or _is_foreign(equation)
+    is_composite = primitive.name == "jaxbound_linear_map" or is_foreign(equation)
     return _implementation(equation) if is_composite and not equation.effects else None
 
 
@@ -31,7 +31,7 @@ def is_mapped_loop(equation: JaxprEqn) -> bool:
     return is_loop and equation.params["cond_jaxpr"].out_avals[0].shape != ()
 
 
-def _is_foreign(equation: JaxprEqn) -> bool:
+def is_foreign(equation: JaxprEqn) -> bool:
     """Whether another library has defined its primitive, as Equinox does for Diffrax's loops."""
     implementation: Any = equation.primitive.impl
     module = getattr(getattr(implementation, "func", implementation), "__module__", None) or ""

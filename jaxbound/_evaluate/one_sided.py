@@ -9,7 +9,7 @@ A function here takes a list of inputs, of which x is the last. `places` number 
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -75,6 +75,13 @@ class _Modes:
             return jax.vjp(function, moving)[1](weights)[0]
         return _transposed(partial(self.push, places, inputs), moving, weights)
 
+    @cached_property
+    def has_both(self) -> bool:
+        """In every input, since a further derivative may vary others."""
+        kinds = enumerate(one.dtype for one in self.like)
+        places = tuple(place for place, kind in kinds if jnp.issubdtype(kind, jnp.inexact))
+        return self.has_reverse(places) and self.has_forward(places)
+
     def _has_forward(self, places: Places) -> bool:
         def trial(inputs: Arrays) -> Any:
             changes = [inputs[place][None] for place in places]
@@ -96,13 +103,14 @@ class FirstOrder(_Modes):
 
     def tangents(self, outputs: Arrays, inputs: Arrays, changes: dict[int, Array]) -> Arrays:
         places, given = tuple(changes), list(changes.values())
-        is_forward = partial(self.has_forward, places)
-        if is_forward() and self.has_reverse(places):
+        if self.has_both:
             return self.push(places, inputs, given)
-        push = partial(self.push if is_forward() else self._push_in_reverse, places)
-        return linear_map(push, partial(self.pull, places), is_forward, inputs, given, outputs)
+        push, pull = partial(self._push, places), partial(self.pull, places)
+        return linear_map(push, pull, partial(self.has_forward, places), inputs, given, outputs)
 
-    def _push_in_reverse(self, places: Places, inputs: Arrays, changes: Arrays) -> Arrays:
+    def _push(self, places: Places, inputs: Arrays, changes: Arrays) -> Arrays:
+        if self.has_forward(places):
+            return self.push(places, inputs, changes)
         outputs, pull_back = jax.vjp(*_of_some(self.function, inputs, places))
 
         def pull(weights: Arrays) -> Arrays:
@@ -132,7 +140,7 @@ class SecondOrder(_Modes):
         self, columns: Arrays, inputs: Arrays, changes: dict[int, Array], reach: Reach
     ) -> Arrays:
         places, given = tuple(changes), list(changes.values())
-        if self.has_reverse(places) and self.has_forward(places):
+        if self.has_both:
             return self.push(places, inputs, given)
         push, pull = partial(self._push, places), partial(self._pull, places)
         is_forward = partial(self.has_forward, places)

@@ -131,13 +131,10 @@ class ResidualObjective:
         return Evaluation(request.x, value, jnp.zeros_like(request.x), None, noise, extras)
 
     def _without_jacobian(self, request: Request) -> Evaluation:
-        def outputs(x: Array) -> tuple[Array, Any]:
-            found = self.function.value(Request(x))
-            return self._standardise(found.output), found
-
-        _, pull_back, found = jax.vjp(outputs, request.x, has_aux=True)
+        found, pull_back = self.function.with_pull_back(request.x)
         terms, extras = self._compare(found.output, found.aux)
-        (value, noise), (grad,) = self._total(terms, found.output), pull_back(terms.slope)
+        (weights,) = jax.vjp(self._standardise, found.output)[1](terms.slope)
+        (value, noise), grad = self._total(terms, found.output), pull_back(weights)
         return Evaluation(request.x, value, grad, None, noise, extras)
 
     def _compare(self, output: Array, aux: Any) -> tuple[Terms, Extras]:

@@ -251,7 +251,11 @@ def test_a_module_of_nnx_and_its_state():
     [
         ([1, 2], ["", ""]),
         ({"a": 1, "f": jnp.tanh, "on": True, "name": "x"}, ["['a']"]),
-        ({"a": np.arange(1), "key": jax.random.PRNGKey(0), "mask": np.ones(2, bool)}, ["['a']"]),
+        ({"a": np.ones(2, np.uint32), "b": np.ones(1, bool)}, ["['a']", "['a']", "['b']"]),
+        (
+            Scaled(jnp.ones(()), np.ones(2, bool), None, jax.random.PRNGKey(0), None, None),
+            [".weight"],
+        ),
         ((1.0, KEY), ["[0]"]),
         (Scaled(1, 0.0, jnp.tanh, None, dropout=None), [".weight", ".bias"]),
         (Scaled(jnp.ones(()), 0.5, jnp.tanh, (3, 4), "1"), [".weight", ".bias"]),

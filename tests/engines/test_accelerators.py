@@ -154,6 +154,12 @@ def count_up(x):
     return lax.while_loop(lambda count: count < x, lambda count: count + 1, 0 * x)
 
 
+def test_a_straight_loop_with_a_test_for_each_member():
+    limits = np.array([[0.5, 3.5, 1.5], [2.5, 0, 5.5]])
+    jaxpr = jax.make_jaxpr(jax.vmap(count_up))(limits[0])
+    assert_array_equal(jax.vmap(lambda row: run_straight(jaxpr, [row])[0])(limits), np.ceil(limits))
+
+
 @pytest.mark.parametrize(
     "work",
     [

@@ -11,9 +11,9 @@ from typing import Any
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from jaxbound._core.program import Program, jaxpr_of, open_jaxpr
+from jaxbound._core.program import Program, equations_in, jaxpr_of, open_jaxpr
 from jaxbound._core.varying import forget, run_jaxpr
-from jaxbound._engines.expansions import expansion_of, is_mapped_loop
+from jaxbound._engines.expansions import expansion_of, is_foreign, is_mapped_loop
 from jaxbound._linalg.triangular import UNROLLED_SIZE
 
 # A loop with a longer body is not written out.
@@ -30,13 +30,20 @@ def run_straight(jaxpr: Any, inputs: Sequence[Any], live: Array | None = None) -
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        rule = None if equation.effects else _RULES.get(equation.primitive.name)
+        rule = None if _is_left_alone(equation) else _RULES.get(equation.primitive.name)
         results = rule and rule(equation, list(map(read, equation.invars)), live)
         if results is None:
             alone = jaxpr_of(jaxpr, [equation], equation.outvars)
             results = run_jaxpr(alone, list(map(read, alone.invars)))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _is_left_alone(equation: JaxprEqn) -> bool:
+    """Another library's primitives may count on the lanes of a loop keeping in step."""
+    if equation.effects:
+        return True
+    return equation.primitive.name in _CONTROL and any(map(is_foreign, equations_in([equation])))
 
 
 def _call(equation: JaxprEqn, inputs: list[Any], live: Array | None) -> list[Any] | None:

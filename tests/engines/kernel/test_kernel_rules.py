@@ -168,6 +168,7 @@ FAMILIES = {
     ),
     "loops": lambda a, v, k: (
         (halve_until_small(a), fill_while_small(v), swap_in_loop(v)),
+        (jax.vmap(halve_until_small)(a * 9), jax.vmap(jax.vmap(halve_until_small))(a * 9)),
         loop(3, lambda i, c: (c[1], c[1] + a[i, 0]), (v[0] * 0, jnp.ones((), v.dtype))),
         loop(3, lambda i, b: b.at[2 - i].set(b[i] * v[i]), a, unroll=True),
         lax.scan(lambda total, row: (total + row, total), a[0], a, reverse=True),
@@ -207,7 +208,15 @@ def test_every_rule_is_tested():
     calls = [(on_floats, one[1], one[1]), (on_integers, one[2], one[2])]
     calls += [(function, *one) for function in FAMILIES.values()]
     met = {step.name for call in calls for step in stages_of(*call)[0].finish.all_steps()}
-    in_some_versions = {"empty", "polynomial", "one_minus_square", "log2", "fma", "fmuladd"}
+    in_some_versions = {
+        "empty",
+        "empty2",
+        "polynomial",
+        "one_minus_square",
+        "log2",
+        "fma",
+        "fmuladd",
+    }
     assert set(RULES) - met - in_some_versions == {"jaxbound_structural_zero"}
 
 
