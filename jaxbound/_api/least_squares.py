@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, prepare_args
 from jaxbound._api.variables import Variables
+from jaxbound._api.weights import flatten_l1
 from jaxbound._core.method import Method
 from jaxbound._core.options import is_traced, positive
 from jaxbound._core.result import Result
@@ -31,6 +32,7 @@ def least_squares(
     lower: Any = None,
     upper: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     jac: str | bool | Callable[..., Any] | None = None,
     loss: str | Callable[[Any], Any] = "linear",
     loss_scale: ArrayLike = 1.0,
@@ -62,11 +64,14 @@ def least_squares(
         loss_scale: The size of residual beyond which a robust loss grows more slowly.
 
     Returns:
-        The `Result`, whose `fun` is the cost and whose `grad` is the cost's gradient.
+        The `Result`, whose `fun` is the cost with any `l1` term, and whose `grad` is its gradient.
     """
+    variables = Variables.check(
+        "x0", x0, lower, upper, x_scale, constraints, args, takes_boxes=True
+    )
     check = partial(
         Setup.check,
-        Variables.check("x0", x0, lower, upper, x_scale, constraints, args, takes_boxes=True),
+        variables,
         is_black_box=isinstance(residual, Opaque),
         has_residuals=True,
         derivative=jac,
@@ -77,6 +82,7 @@ def least_squares(
         callback=callback,
         history=history,
         warm_start=warm_start,
+        l1=flatten_l1(variables.layout, l1),
     )
     setup = check(method=method)
     dtype = setup.layout.dtype

@@ -13,6 +13,8 @@ from jaxbound._methods.lbfgsb import LBFGSB
 from jaxbound._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxbound._methods.sqp import SQP
 from jaxbound._methods.tolmin import Tolmin
+from jaxbound._verify.orthantwise import Orthantwise
+from jaxbound._verify.verified import verified
 
 _CLASSES: tuple[type[Method[Any]], ...] = (
     LBFGSB,
@@ -57,11 +59,21 @@ def as_method(method: Any) -> Method[Any]:
 
 
 def choose_method(method: Any, structure: Structure) -> Method[Any]:
+    if structure.problem.l1 is not None and structure.problem.has_nonlinear_rows:
+        raise Refusal(
+            "l1 cannot be used with a NonlinearConstraint; write x as the difference of two "
+            "variables with lower=0, and add their weighted sum to the objective"
+        )
     method = as_method(_default(structure) if method is None else method)
     objection = _objection(type(method), structure.problem, structure.has_residuals)
     if objection is not None:
         raise Refusal(f"method {method.name!r} {objection}")
     return method
+
+
+def wrapped(method: Method[Any], problem: Problem) -> Method[Any]:
+    """The method as the engines run it."""
+    return verified(method) if problem.l1 is None else Orthantwise(verified(method))
 
 
 def default_for_quadratic(problem: Problem) -> Method[Any] | None:
@@ -80,6 +92,8 @@ def _objection(method: type[Method[Any]], problem: Problem, has_residuals: bool)
         return "takes no constraints; use 'tolmin' or 'sqp'"
     if problem.has_bounds and not method.takes_bounds:
         return "takes no bounds; use 'l-bfgs-b' or 'bfgs'"
+    if problem.l1 is not None and (method.needs is Needs.VALUE or not method.takes_bounds):
+        return "takes no l1, which needs gradients and bounds; use 'bfgs' or 'l-bfgs-b'"
     if method.largest_size is not None and problem.size > method.largest_size:
         serves = problem.rows is None
         return (
@@ -97,6 +111,6 @@ def _default(structure: Structure) -> str:
         return "tolmin"
     if structure.has_residuals:
         return "lm" if problem.size <= _LARGEST_FOR_LM else "l-bfgs-b"
-    if structure.lacks_derivatives and problem.size <= Bobyqa.largest_size:
+    if structure.lacks_derivatives and problem.l1 is None and problem.size <= Bobyqa.largest_size:
         return "bobyqa"
     return "bfgs" if problem.size <= _LARGEST_FOR_BFGS else "l-bfgs-b"

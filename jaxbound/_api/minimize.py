@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxbound._api.opaque import Opaque
 from jaxbound._api.setup import Callback, Setup, prepare_args
 from jaxbound._api.variables import Variables
+from jaxbound._api.weights import flatten_l1
 from jaxbound._core.method import Method
 from jaxbound._core.result import Result
 from jaxbound._evaluate.scalar import ScalarObjective
@@ -21,6 +22,7 @@ def minimize(
     lower: Any = None,
     upper: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     method: str | Method[Any] | None = None,
     grad: str | bool | Callable[..., Any] | None = None,
     has_aux: bool = False,
@@ -48,6 +50,8 @@ def minimize(
         upper: Likewise. `lower == upper` fixes a variable.
         constraints: A `LinearConstraint` or `NonlinearConstraint`, or a sequence of them whose rows
             are stacked in order.
+        l1: Weights, in the forms of `lower`, that add `Σ l1·abs(x)` to the objective. A variable
+            that this switches off is exactly 0. `None`, or a name left out, means a weight of 0.
         method: A name such as `"bfgs"`, or an instance such as `ActiveSetBFGS(...)`. The default
             is chosen from the problem, and the choice may improve between releases.
         grad: `None` for reverse-mode autodiff, `"jvp"` for forward mode,
@@ -67,8 +71,11 @@ def minimize(
     Returns:
         The `Result`. A solve that fails does not raise: check `success`.
     """
+    variables = Variables.check(
+        "x0", x0, lower, upper, x_scale, constraints, args, takes_boxes=True
+    )
     setup = Setup.check(
-        Variables.check("x0", x0, lower, upper, x_scale, constraints, args, takes_boxes=True),
+        variables,
         is_black_box=isinstance(fun, Opaque),
         has_residuals=False,
         derivative=grad,
@@ -80,6 +87,7 @@ def minimize(
         callback=callback,
         history=history,
         warm_start=warm_start,
+        l1=flatten_l1(variables.layout, l1),
     )
     args = prepare_args(fun, args)
     setup, function = setup.adopt("fun", fun, args, has_aux=has_aux, is_scalar=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxbound._api.arguments import convert_args
 from jaxbound._api.boxed_rows import BoxedRows, boxes_of
-from jaxbound._api.methods import Structure, choose_method, default_for_quadratic
+from jaxbound._api.methods import Structure, choose_method, default_for_quadratic, wrapped
 from jaxbound._api.opaque import Binding, Opaque
 from jaxbound._api.present import present_result
 from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
@@ -43,7 +43,6 @@ from jaxbound._evaluate.outputs import (
     is_supplied,
 )
 from jaxbound._evaluate.scalar import ScalarObjective
-from jaxbound._verify.verified import verified
 
 Callback = Callable[[Result], bool | None]
 
@@ -83,7 +82,9 @@ class Setup:
         callback: Callback | None,
         history: int,
         warm_start: Result | None,
+        l1: Any = None,
     ) -> "Setup":
+        """`l1` is flat, as the `variables` are."""
         option_name = "jac" if has_residuals else "grad"
         check_derivative_option(option_name, derivative, ("jvp", "vjp"))
         of_rows = [one.derivative for one in boxes_of(variables.nonlinear)]
@@ -98,6 +99,7 @@ class Setup:
             f_scale=positive("f_scale", f_scale, dtype),
             gradient_is_supplied=any(map(is_supplied, [derivative, *of_rows])),
             rows=variables.rows,
+            l1=l1,
             has_bounds=is_traced(box) or bool(np.isfinite(box).any()),
         )
         method = method_to_continue(warm_start, method)
@@ -116,7 +118,7 @@ class Setup:
         task = Task(
             problem=problem,
             x0=variables.x0,
-            method=verified(method),
+            method=wrapped(method, problem),
             max_iter=_limit("max_iter", _NO_LIMIT if max_iter is None else max_iter, least=0),
             max_evals=_limit("max_evals", max_evals, least=cost),
             valid_data=np.True_,
@@ -172,7 +174,7 @@ class Setup:
         if quadratic_of(program) is None:
             return self
         budget = np.int32(method.default_max_evals(self.layout.size))
-        return self.with_task(method=verified(method), max_evals=budget)
+        return self.with_task(method=wrapped(method, self.task.problem), max_evals=budget)
 
     def present(self, outcome: Outcome) -> Result:
         return each_problem(partial(present_result, self.layout, self.task.method.name), outcome)

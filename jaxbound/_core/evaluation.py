@@ -33,6 +33,14 @@ class NonlinearRows:
 
 
 @record
+class Smooth:
+    """The objective without its L1 term."""
+
+    value: Array
+    grad: Array
+
+
+@record
 class Evaluation:
     """The objective at `x`.
 
@@ -42,6 +50,7 @@ class Evaluation:
         extras: A pytree that rides along with the point; methods never read it.
         spacing: Likewise, for the engine, if the gradient comes from differences.
         hessian: The objective's, if the method wants it and autodiff can give it.
+        smooth: What the value and the gradient were before an L1 term was added, if one was.
     """
 
     x: Array
@@ -53,6 +62,7 @@ class Evaluation:
     spacing: Spacing | None = None
     nonlinear: NonlinearRows | None = None
     hessian: Array | None = None
+    smooth: Smooth | None = None
 
     def is_usable(self, problem: Problem) -> Array:
         """Whether all is finite that a step depends on. A slope against a bound may be infinite."""

@@ -1,5 +1,6 @@
 """The problem as a method sees it: a flat vector in a box."""
 
+from dataclasses import replace
 from enum import Enum, auto
 
 import jax.numpy as jnp
@@ -33,12 +34,22 @@ class Multipliers:
 
     A flag is −1 at the lower limit, +1 at the upper and 0 between. With equal limits it is the
     side that pushes.
+
+    Attributes:
+        switched_off: With an L1 term, the variables that are at its kink. They are on no bound.
     """
 
     active_bounds: Array
     bounds: Array
     active_rows: Array
     rows: Array
+    switched_off: Array | None = None
+
+    def with_kinks_as_bounds(self) -> "Multipliers":
+        """For a derivative or a covariance, where a kink holds its variable as a bound does."""
+        if self.switched_off is None:
+            return self
+        return replace(self, active_bounds=jnp.where(self.switched_off, -1, self.active_bounds))
 
 
 class Quadratic(Enum):
@@ -59,6 +70,7 @@ class Problem:
         quadratic: The objective's kind, if tracing has shown a quadratic, and all rows are linear.
         has_constant_hessian: Whether it is quadratic, and evaluations bring its Hessian.
         conjugate_axes: For a large quadratic, rows Z with Z H Zᵀ = I; NaN if H is not definite.
+        l1: The weights of a term Σ l1·|x|, which evaluations lack. `Orthantwise` adds it.
     """
 
     lower: Array
@@ -68,6 +80,7 @@ class Problem:
     f_scale: Array | None
     rows: Rows | None = None
     conjugate_axes: Array | None = None
+    l1: Array | None = None
     has_bounds: bool = static(default=True)
     is_differenced: bool = static(default=False)
     gradient_is_supplied: bool = static(default=False)

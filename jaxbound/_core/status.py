@@ -55,10 +55,10 @@ MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "An input cannot be used. Look for a start that is not finite, a bound or constraint "
-        "that is NaN, lower above upper, a scale, tolerance or limit out of range, a sigma that "
-        "is not positive, a covariance that is not positive definite, a fixed value outside its "
-        "bounds, a negative count or magnitude, a mask that leaves no point, or curves whose "
-        "bounds or fixed values for a shared parameter have nothing in common."
+        "that is NaN, lower above upper, a scale, tolerance, limit or weight of l1 out of range, "
+        "a sigma that is not positive, a covariance that is not positive definite, a fixed value "
+        "outside its bounds, a negative count or magnitude, a mask that leaves no point, or curves "
+        "whose bounds or fixed values for a shared parameter have nothing in common."
     ),
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
     Status.SKIPPED: "The curve was not fitted, since where= leaves it out.",
@@ -86,8 +86,8 @@ TOTAL_CHI2, TOTAL_DOF = "total_chi2", "total_dof"
 CAUSES = {
     Cause.ROUGHNESS: (
         "The slopes predict a lower value that no step finds, so the objective has a kink or noise "
-        "near x, or its gradient is wrong. Smooth the kink or write it as a bound, and check a "
-        "supplied gradient."
+        "near x, or its gradient is wrong. Give a term in abs(x) as l1=, smooth any other kink or "
+        "write it as a bound, and check a supplied gradient."
     ),
     Cause.PLATEAU: (
         "The objective is level near x, but not further off, so x is on a plateau. Start where "

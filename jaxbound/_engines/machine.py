@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.fingerprint import fingerprint, hoist_literals
+from jaxbound._core.l1_term import subgradient
 from jaxbound._core.method import Details, Frame, Method, Progress, State
 from jaxbound._core.options import all_positive
 from jaxbound._core.problem import Multipliers, Problem
@@ -52,7 +53,7 @@ class Task:
     @property
     def is_valid(self) -> Array:
         problem = self.problem
-        return (
+        is_valid = (
             self.valid_data
             & self.method.is_valid()
             & jnp.all((problem.lower <= problem.upper) & jnp.isfinite(problem.clip(self.x0)))
@@ -60,6 +61,9 @@ class Task:
             & (problem.tol >= 0)
             & (self.max_iter >= 0)
         )
+        if problem.l1 is None:
+            return is_valid
+        return is_valid & jnp.all((problem.l1 >= 0) & (problem.l1 < jnp.inf))
 
 
 @record
@@ -98,6 +102,7 @@ class Outcome:
     Attributes:
         information: For a fit, an `Information`. Until that is concluded, the factor R of JᵀJ,
             if the objective has one, or with nonlinear rows a `Linearisation`.
+        smooth_value: With an L1 term, the value without it.
     """
 
     x: Array
@@ -114,6 +119,7 @@ class Outcome:
     history: History | None
     details: Details
     frame: Frame | None = None
+    smooth_value: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,7 +261,7 @@ class Machine:
         return Outcome(
             x=best.x,
             value=best.value,
-            grad=best.grad,
+            grad=best.grad if problem.l1 is None else subgradient(problem, best, multipliers),
             extras=best.extras,
             status=status_of((gave_up, Status.NON_FINITE), otherwise=progress.status),
             iterations=progress.iterations,
@@ -267,6 +273,7 @@ class Machine:
             history=history,
             details=task.method.details(problem, run.state),
             frame=task.method.frame(problem, run.state),
+            smooth_value=None if best.smooth is None else best.smooth.value,
         )
 
     def conclude(self, task: Task, outcome: Outcome) -> Outcome:
@@ -285,6 +292,7 @@ class Machine:
         multipliers: Multipliers,
     ) -> Information:
         """Given a `factor`, or a `Linearisation`, it reads neither the `constants` nor `x`."""
+        multipliers = multipliers.with_kinks_as_bounds()
         if problem.has_nonlinear_rows:
             return self._invert_on_tangents(problem, constants, x, factor, multipliers)
         if factor is not None:

@@ -39,7 +39,7 @@ def differentiate(
 def _inputs_that_matter(task: Task) -> list[int]:
     """The start, the tolerances and the method's options choose a path, not where it ends."""
     problem = task.problem
-    return jax.tree.leaves((problem.lower, problem.upper, problem.rows, task.constants))
+    return jax.tree.leaves((problem.lower, problem.upper, problem.rows, problem.l1, task.constants))
 
 
 def _tangent(

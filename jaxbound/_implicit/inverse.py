@@ -32,7 +32,7 @@ def is_dense(task: Task) -> bool:
 def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) -> Inverse:
     """It has no derivative of its own."""
     size, eps = task.problem.size, task.problem.eps
-    conditions = partial(residual_of, exact, task, outcome.multipliers)
+    conditions = partial(residual_of, exact, task, outcome.multipliers.with_kinks_as_bounds())
     solution = unknowns_of(outcome)
 
     def quickly() -> tuple[Array, Array, Array]:

@@ -2,7 +2,7 @@
 
 With the active limits held active, the unknowns z (the free variables, and the multipliers of
 the active rows) solve F(z, inputs) = 0, so K dz = −∂F/∂inputs · d(inputs), where K = ∂F/∂z is
-symmetric and holds the true Hessian.
+symmetric and holds the true Hessian. The kink of an L1 term counts as a bound at zero.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.l1_term import sides_of, with_l1_term
 from jaxbound._core.problem import Multipliers
 from jaxbound._core.program import Program, trace
 from jaxbound._core.request import Request
@@ -48,7 +49,7 @@ def push_forward(
     `assemble(inputs)` is the task, of which only `inputs` have `tangents`.
     """
     task = assemble(inputs)
-    held, solution = outcome.multipliers, unknowns_of(outcome)
+    held, solution = outcome.multipliers.with_kinks_as_bounds(), unknowns_of(outcome)
 
     def conditions(task: Task, unknowns: Array) -> Array:
         return residual_of(exact, task, held, unknowns)
@@ -67,16 +68,20 @@ def push_forward(
     def report(inputs: list[Array], unknowns: Array) -> Any:
         task = assemble(inputs)
         x, rows = _split(task, held, unknowns)
-        point = exact(task.constants, Request(x))
+        point = _evaluate(exact, task, x)
         bounds = jnp.where(held.active_bounds == 0, 0, -_lagrangian_slope(task, held, point, rows))
+        grad, smooth_value = point.grad, None if point.smooth is None else point.smooth.value
+        if held.switched_off is not None:  # What a kink holds back is part of the gradient.
+            grad += jnp.where(held.switched_off, bounds, 0)
+            bounds = jnp.where(held.switched_off, 0, bounds)
         normals = None if task.problem.rows is None else point.row_normals(task.problem.rows)
         extras = point.extras
         if outcome.information is not None:
             extras = extras._replace(gram=_gram(exact, task, replace(held, rows=rows), point))
-        return x, point.value, point.grad, extras, bounds, rows, normals
+        return x, point.value, grad, extras, bounds, rows, smooth_value, normals
 
     primal, tangent = jax.jvp(report, (inputs, solution), (tangents, change))
-    x, value, grad, extras, bounds, rows, normals = tangent
+    x, value, grad, extras, bounds, rows, smooth_value, normals = tangent
     if inverse is None:
         # The value is stationary in the free variables, so it can do without the costly solve.
         value = jax.jvp(lambda v: report(v, solution)[1], (inputs,), (tangents,))[1]
@@ -96,7 +101,13 @@ def push_forward(
         extras=jax.tree.map(_if_inexact, extras._replace(gram=None)),
         multipliers=replace(nothing.multipliers, bounds=bounds, rows=rows),
         information=information,
+        smooth_value=smooth_value,
     )
+
+
+def _evaluate(exact: Program, task: Task, x: Array) -> Evaluation:
+    point, problem = exact(task.constants, Request(x)), task.problem
+    return point if problem.l1 is None else with_l1_term(problem, point, sides_of(problem, x))
 
 
 def _gram(exact: Program, task: Task, held: Multipliers, point: Evaluation) -> Array | None:
@@ -159,6 +170,8 @@ def _split(task: Task, held: Multipliers, unknowns: Array) -> tuple[Array, Array
     """The variables, the held ones at their bounds, and the multipliers of the rows."""
     problem = task.problem
     bound = jnp.where(held.active_bounds < 0, problem.lower, problem.upper)
+    if held.switched_off is not None:
+        bound = jnp.where(held.switched_off, 0, bound)
     # An infinite slope, as of √x at 0, would turn the zeros that multiply it into NaN.
     hair = problem.eps * jnp.maximum(jnp.abs(lax.stop_gradient(bound)), problem.eps)
     bound -= jnp.where(jnp.isinf(held.bounds), held.active_bounds.astype(hair.dtype) * hair, 0)
@@ -180,7 +193,7 @@ def _lagrangian_slope(
 
 def residual_of(exact: Program, task: Task, held: Multipliers, unknowns: Array) -> Array:
     x, multipliers = _split(task, held, unknowns)
-    point = exact(task.constants, Request(x))
+    point = _evaluate(exact, task, x)
     slope = _lagrangian_slope(task, held, point, multipliers)
     stationarity = jnp.where(held.active_bounds == 0, slope, 0)
     rows = task.problem.rows

@@ -1,0 +1,229 @@
+"""The wrapper that turns the kinks of an L1 term into bounds.
+
+The method and the verifier see the smooth problem on one orthant. A variable at zero belongs to
+both sides, so it can change sides without changing any value. A minimum on the orthant is one of
+the whole objective if no such variable can go downhill on its other side.
+"""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbound._core.evaluation import Evaluation, Needs, Smooth
+from jaxbound._core.l1_term import has_kink, orthant, sides_of, smooth_slope, with_l1_term
+from jaxbound._core.method import Details, Frame, Method, Progress
+from jaxbound._core.problem import Multipliers, Problem
+from jaxbound._core.records import record, select, when, when_in_place
+from jaxbound._core.status import Status, status_of
+from jaxbound._methods.limits import cancellation
+from jaxbound._methods.stopping import NOISE_MARGIN
+from jaxbound._verify.check import Stage
+from jaxbound._verify.verified import Verified, VerifiedState
+
+
+@record
+class Restart:
+    """How the solve goes on from the minimum of an orthant.
+
+    Attributes:
+        is_due: Whether the query is the point to go on from.
+        crossing: The variables that then change sides.
+        value: The objective at the last restart.
+        idle: How many in a row have failed to lower it.
+    """
+
+    is_due: Array
+    crossing: Array
+    value: Array
+    idle: Array
+
+
+@record
+class OrthantState:
+    """The method's state, and the side of zero that each variable keeps to."""
+
+    inner: Any
+    sides: Array
+    restart: Restart
+
+    @property
+    def progress(self) -> Progress:
+        return self.inner.progress
+
+    def with_progress(self, **changes: Any) -> Self:
+        return replace(self, inner=self.inner.with_progress(**changes))
+
+
+@record
+class Orthantwise(Method[Any]):
+    """Minimises the user's function plus Σ l1·|x|, with any method for gradients and bounds."""
+
+    method: Method[Any]
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.method.name
+
+    @property
+    def needs(self) -> Needs:  # type: ignore[override]
+        return self.method.needs
+
+    @property
+    def wants_hessian(self) -> bool:
+        return self.method.wants_hessian
+
+    @property
+    def settles(self) -> bool:
+        return self.method.settles
+
+    def is_valid(self) -> Array:
+        return self.method.is_valid()
+
+    def default_max_evals(self, size: int) -> int:
+        return self.method.default_max_evals(size)
+
+    def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> OrthantState:
+        blank = replace(blank, smooth=Smooth(blank.value, blank.grad))
+        restart = Restart(
+            jnp.bool_(False), jnp.zeros_like(blank.x, bool), blank.value, jnp.int32(0)
+        )
+        inner = self.method.start(_whole_box(problem), blank, warm)
+        return OrthantState(inner, _first_sides(problem, blank.x), restart)
+
+    def settle(self, problem: Problem, state: OrthantState) -> OrthantState:
+        """The orthant of the start may not meet the rows, so a feasible point chooses the first."""
+        whole = replace(_whole_box(problem), has_constant_hessian=False)
+        inner = self.method.settle(whole, state.inner)
+        return replace(state, inner=inner, sides=_first_sides(problem, inner.progress.query))
+
+    def advance(self, problem: Problem, state: OrthantState, trial: Evaluation) -> OrthantState:
+        return self.receive(problem, state, trial, jnp.int32(0))
+
+    def receive(
+        self, problem: Problem, state: OrthantState, trial: Evaluation, failures: Array
+    ) -> OrthantState:
+        state, trial = when_in_place(
+            state.restart.is_due, lambda old: self._restarted(problem, *old), (state, trial)
+        )
+        state = self._facing_downhill(problem, state, with_l1_term(problem, trial, state.sides))
+        trial = with_l1_term(problem, trial, state.sides)
+        inner = self.method.receive(orthant(problem, state.sides), state.inner, trial, failures)
+        state, progress = replace(state, inner=inner), inner.progress
+
+        status = progress.status
+        has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+        restart, query, status = when(
+            has_ended & progress.has_started,
+            lambda _: self._across_kinks(problem, state),
+            (state.restart, progress.query, status),
+        )
+        return replace(state, restart=restart).with_progress(query=query, status=status)
+
+    def is_closing(self, problem: Problem, state: OrthantState) -> Array:
+        return self.method.is_closing(orthant(problem, state.sides), state.inner)
+
+    def resume(self, problem: Problem, state: OrthantState) -> OrthantState:
+        inner = self.method.resume(orthant(problem, state.sides), state.inner)
+        return replace(state, inner=inner, restart=replace(state.restart, is_due=jnp.bool_(False)))
+
+    def is_feasible(self, problem: Problem, state: OrthantState) -> Array:
+        return self.method.is_feasible(orthant(problem, state.sides), state.inner)
+
+    def multipliers(self, problem: Problem, state: OrthantState) -> Multipliers:
+        found = self.method.multipliers(orthant(problem, state.sides), state.inner)
+        is_off = has_kink(problem) & (state.progress.best.x == 0)
+        return replace(
+            found,
+            active_bounds=jnp.where(is_off, 0, found.active_bounds),
+            bounds=jnp.where(is_off, 0, found.bounds),
+            switched_off=is_off,
+        )
+
+    def frame(self, problem: Problem, state: OrthantState) -> Frame | None:
+        return self.method.frame(orthant(problem, state.sides), state.inner)
+
+    def details(self, problem: Problem, state: OrthantState) -> Details:
+        return self.method.details(orthant(problem, state.sides), state.inner)
+
+    def _facing_downhill(
+        self, problem: Problem, state: OrthantState, trial: Evaluation
+    ) -> OrthantState:
+        """Turn each variable that rests at zero to its lower side, as the method goes on.
+
+        Its slope changes alike at the best point and at the trial, so no secant is spoilt.
+        """
+        progress, best = state.progress, state.progress.best
+        assert problem.l1 is not None and best.smooth is not None and trial.smooth is not None
+        is_first = ~progress.has_started & (state.restart.value == jnp.inf)
+        rests = (trial.x == 0) & jnp.where(is_first, True, best.x == 0)
+        rests &= has_kink(problem) & (is_first | self._may_turn(state.inner))
+        is_lower = trial.value <= best.value + NOISE_MARGIN * jnp.where(is_first, 0, best.noise)
+        slopes = jnp.where(is_lower | ~progress.has_started, trial.smooth.grad, best.smooth.grad)
+        sides = jnp.where(rests & (state.sides * slopes > 0), -state.sides, state.sides)
+        best = replace(best, grad=best.smooth.grad + problem.l1 * sides)
+        return replace(state, sides=sides).with_progress(best=best)
+
+    def _may_turn(self, inner: Any) -> Array:
+        """Not while a point is under test, nor if the method keeps a list of its active bounds."""
+        if not isinstance(self.method, Verified) or self.method.method.takes_rows:
+            return jnp.bool_(False)
+        return inner.check.at(Stage.RESTING)
+
+    def _across_kinks(self, problem: Problem, state: OrthantState) -> tuple[Restart, Array, Array]:
+        """At an ending: the restart, its query and the status, which stands if none is due."""
+        progress, best, last = state.progress, state.progress.best, state.restart
+        assert problem.l1 is not None and best.smooth is not None
+        has_gained = best.value < last.value
+        slope = smooth_slope(problem, best, self.multipliers(problem, state))
+        excess = state.sides * slope - problem.l1
+        # A level side may curve downwards, but is tried only once.
+        rounding = cancellation(slope) * (jnp.abs(best.smooth.grad) + problem.l1)
+        falls = jnp.where(has_gained, excess >= 0, excess > rounding)
+        crossing = has_kink(problem) & (best.x == 0) & falls
+        arriving = has_kink(problem) & has_gained & _is_all_but_zero(problem, state)
+
+        idle = jnp.where(has_gained, 0, last.idle + 1)
+        is_open = jnp.any(crossing | arriving)
+        is_due = is_open & (idle <= problem.size)
+        status = status_of(
+            (is_due, Status.RUNNING), (is_open, Status.STALLED), otherwise=progress.status
+        )
+        restart = Restart(is_due, crossing, jnp.minimum(best.value, last.value), idle)
+        return restart, jnp.where(arriving, 0, best.x), status
+
+    def _restarted(
+        self, problem: Problem, state: OrthantState, trial: Evaluation
+    ) -> tuple[OrthantState, Evaluation]:
+        """Also returns the evaluation to go on from, without the term."""
+        best, whole = state.progress.best, with_l1_term(problem, trial, state.sides)
+        assert best.smooth is not None
+        is_no_higher = whole.value <= best.value + NOISE_MARGIN * best.noise
+        is_no_higher &= whole.is_usable(orthant(problem, state.sides))
+        before = replace(best, value=best.smooth.value, grad=best.smooth.grad, smooth=None)
+        sides = jnp.where(state.restart.crossing, -state.sides, state.sides)
+        return self.resume(problem, replace(state, sides=sides)), select(
+            is_no_higher, trial, before
+        )
+
+
+def _whole_box(problem: Problem) -> Problem:
+    return replace(problem, has_bounds=True, l1=None)
+
+
+def _first_sides(problem: Problem, x: Array) -> Array:
+    """At a kink either will do, until the first gradient is known."""
+    sides = sides_of(problem, x)
+    return jnp.where(has_kink(problem) & (sides == 0), 1, sides)
+
+
+def _is_all_but_zero(problem: Problem, state: OrthantState) -> Array:
+    """The variables whose own Newton steps reach zero.
+
+    The verifier may find the rest of the way to a bound negligible, but beyond a kink there is more.
+    """
+    x, grad = state.progress.best.x, state.progress.best.grad
+    if problem.rows is not None or not isinstance(state.inner, VerifiedState):
+        return jnp.zeros_like(x, bool)
+    return (x != 0) & (state.sides * grad > state.inner.check.model.diagonal * jnp.abs(x))
