@@ -20,6 +20,7 @@ from jaxbound._core.status import Status, status_of
 from jaxbound._methods.limits import cancellation
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify.check import Stage
+from jaxbound._verify.criterion import misfit_noise, rounding_effect
 from jaxbound._verify.verified import Verified, VerifiedState
 
 
@@ -199,7 +200,7 @@ class Orthantwise(Method[Any]):
         """Also returns the evaluation to go on from, without the term."""
         best, whole = state.progress.best, with_l1_term(problem, trial, state.sides)
         assert best.smooth is not None
-        is_no_higher = whole.value <= best.value + NOISE_MARGIN * best.noise
+        is_no_higher = whole.value <= best.value + _noise(problem, state)
         is_no_higher &= whole.is_usable(orthant(problem, state.sides))
         before = replace(best, value=best.smooth.value, grad=best.smooth.grad, smooth=None)
         sides = jnp.where(state.restart.crossing, -state.sides, state.sides)
@@ -218,12 +219,28 @@ def _first_sides(problem: Problem, x: Array) -> Array:
     return jnp.where(has_kink(problem) & (sides == 0), 1, sides)
 
 
-def _is_all_but_zero(problem: Problem, state: OrthantState) -> Array:
-    """The variables whose own Newton steps reach zero.
+def _noise(problem: Problem, state: OrthantState) -> Array:
+    """The largest change in the value that may be none, as far as a check has shown it."""
+    best = state.progress.best
+    if not isinstance(state.inner, VerifiedState):
+        return NOISE_MARGIN * best.noise
+    model = state.inner.check.model
+    rounding = rounding_effect(problem, model.diagonal, best.x)
+    return NOISE_MARGIN * (best.noise + model.findings.noise) + misfit_noise(best.value, rounding)
 
-    The verifier may find the rest of the way to a bound negligible, but beyond a kink there is more.
+
+def _is_all_but_zero(problem: Problem, state: OrthantState) -> Array:
+    """The variables to try at zero, after a check.
+
+    It may find the rest of the way to a bound negligible, or stall because that cuts every step
+    short. But a variable that is switched off must be exactly zero, and there is more beyond it.
     """
-    x, grad = state.progress.best.x, state.progress.best.grad
-    if problem.rows is not None or not isinstance(state.inner, VerifiedState):
-        return jnp.zeros_like(x, bool)
-    return (x != 0) & (state.sides * grad > state.inner.check.model.diagonal * jnp.abs(x))
+    best = state.progress.best
+    if not isinstance(state.inner, VerifiedState):
+        return jnp.zeros_like(best.x, bool)
+    inwards = best.grad * best.x
+    bending = state.inner.check.model.diagonal * best.x**2
+    is_unseen = jnp.abs(inwards) + bending <= _noise(problem, state)
+    has_stalled = state.progress.status == int(Status.STALLED)
+    is_wanted = (inwards > bending) | (is_unseen & (has_stalled | (inwards > 0)))
+    return (best.x != 0) & is_wanted & (problem.rows is None)
