@@ -15,6 +15,12 @@ def has_kink(problem: Problem) -> Array:
     return (problem.l1 > 0) & (problem.lower < 0) & (problem.upper > 0)
 
 
+def can_switch_off(problem: Problem) -> Array:
+    """Those, and the variables with a weight whose box ends at zero."""
+    assert problem.l1 is not None
+    return (problem.l1 > 0) & (problem.lower <= 0) & (problem.upper >= 0)
+
+
 def sides_of(problem: Problem, x: Array) -> Array:
     """The signs of `x`. At zero, that of the box if it lies on one side, and otherwise 0."""
     is_above = (x > 0) | (problem.lower >= 0)

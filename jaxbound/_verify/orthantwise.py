@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs, Smooth
-from jaxbound._core.l1_term import has_kink, orthant, sides_of, smooth_slope, with_l1_term
+from jaxbound._core.l1_term import can_switch_off, has_kink, orthant, sides_of, smooth_slope, with_l1_term
 from jaxbound._core.method import Details, Frame, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, when, when_in_place
@@ -90,7 +90,9 @@ class Orthantwise(Method[Any]):
         restart = Restart(
             jnp.bool_(False), jnp.zeros_like(blank.x, bool), blank.value, jnp.int32(0)
         )
-        inner = self.method.start(_whole_box(problem), blank, warm)
+        sized = replace(blank, x=self._for_sizes(problem, blank.x))
+        inner = self.method.start(_whole_box(problem), sized, warm)
+        inner = inner.with_progress(query=blank.x, best=blank)
         return OrthantState(inner, _first_sides(problem, blank.x), restart)
 
     def settle(self, problem: Problem, state: OrthantState) -> OrthantState:
@@ -148,6 +150,21 @@ class Orthantwise(Method[Any]):
     def details(self, problem: Problem, state: OrthantState) -> Details:
         return self.method.details(orthant(problem, state.sides), state.inner)
 
+    @property
+    def _algorithm(self) -> Method[Any]:
+        return self.method.method if isinstance(self.method, Verified) else self.method
+
+    def _for_sizes(self, problem: Problem, x: Array) -> Array:
+        """The point from which the method takes the variables' typical sizes.
+
+        Steps that are too short grow only while no bound cuts them, and among many variables some
+        kink always does. So without a matrix, a small start counts as one at zero.
+        """
+        if self._algorithm.largest_size is not None:
+            return x
+        is_small = jnp.abs(x) < problem.magnitudes(jnp.zeros_like(x))
+        return jnp.where(can_switch_off(problem) & is_small, 0, x)
+
     def _facing_downhill(
         self, problem: Problem, state: OrthantState, trial: Evaluation
     ) -> OrthantState:
@@ -168,7 +185,7 @@ class Orthantwise(Method[Any]):
 
     def _may_turn(self, inner: Any) -> Array:
         """Not while a point is under test, nor if the method keeps a list of its active bounds."""
-        if not isinstance(self.method, Verified) or self.method.method.takes_rows:
+        if not isinstance(self.method, Verified) or self._algorithm.takes_rows:
             return jnp.bool_(False)
         return inner.check.at(Stage.RESTING)
 
@@ -183,7 +200,7 @@ class Orthantwise(Method[Any]):
         rounding = cancellation(slope) * (jnp.abs(best.smooth.grad) + problem.l1)
         falls = jnp.where(has_gained, excess >= 0, excess > rounding)
         crossing = has_kink(problem) & (best.x == 0) & falls
-        arriving = has_kink(problem) & has_gained & _is_all_but_zero(problem, state)
+        arriving = has_gained & _is_all_but_zero(problem, state)
 
         idle = jnp.where(has_gained, 0, last.idle + 1)
         is_open = jnp.any(crossing | arriving)
@@ -236,11 +253,12 @@ def _is_all_but_zero(problem: Problem, state: OrthantState) -> Array:
     short. But a variable that is switched off must be exactly zero, and there is more beyond it.
     """
     best = state.progress.best
-    if not isinstance(state.inner, VerifiedState):
+    if problem.rows is not None or not isinstance(state.inner, VerifiedState):
         return jnp.zeros_like(best.x, bool)
     inwards = best.grad * best.x
     bending = state.inner.check.model.diagonal * best.x**2
     is_unseen = jnp.abs(inwards) + bending <= _noise(problem, state)
     has_stalled = state.progress.status == int(Status.STALLED)
-    is_wanted = (inwards > bending) | (is_unseen & (has_stalled | (inwards > 0)))
-    return (best.x != 0) & is_wanted & (problem.rows is None)
+    is_unsettled = has_stalled | (inwards > 0) | (-inwards > bending)
+    is_wanted = (inwards > bending) | (is_unseen & is_unsettled)
+    return (best.x != 0) & can_switch_off(problem) & is_wanted
