@@ -12,10 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs, Smooth
-from jaxbound._core.l1_term import can_switch_off, has_kink, orthant, sides_of, smooth_slope, with_l1_term
+from jaxbound._core.l1_term import (
+    can_switch_off,
+    has_kink,
+    orthant,
+    sides_of,
+    smooth_slope,
+    with_l1_term,
+)
 from jaxbound._core.method import Details, Frame, Method, Progress
 from jaxbound._core.problem import Multipliers, Problem
-from jaxbound._core.records import record, select, when, when_in_place
+from jaxbound._core.records import first_true, record, select, when, when_in_place
 from jaxbound._core.status import Status, status_of
 from jaxbound._methods.limits import cancellation
 from jaxbound._methods.stopping import NOISE_MARGIN
@@ -158,9 +165,10 @@ class Orthantwise(Method[Any]):
         """The point from which the method takes the variables' typical sizes.
 
         Steps that are too short grow only while no bound cuts them, and among many variables some
-        kink always does. So without a matrix, a small start counts as one at zero.
+        kink always does. So a small start counts as one at zero, unless the method has a matrix to
+        scale from it. One with rows finds its own sizes, and these are then the verifier's alone.
         """
-        if self._algorithm.largest_size is not None:
+        if self._algorithm.largest_size is not None and problem.rows is None:
             return x
         is_small = jnp.abs(x) < problem.magnitudes(jnp.zeros_like(x))
         return jnp.where(can_switch_off(problem) & is_small, 0, x)
@@ -200,6 +208,8 @@ class Orthantwise(Method[Any]):
         rounding = cancellation(slope) * (jnp.abs(best.smooth.grad) + problem.l1)
         falls = jnp.where(has_gained, excess >= 0, excess > rounding)
         crossing = has_kink(problem) & (best.x == 0) & falls
+        # Where limits are dependent, variables that all cross at once can do so in a cycle.
+        crossing = jnp.where(has_gained, crossing, first_true(crossing))
         arriving = has_gained & _is_all_but_zero(problem, state)
 
         idle = jnp.where(has_gained, 0, last.idle + 1)
@@ -252,13 +262,16 @@ def _is_all_but_zero(problem: Problem, state: OrthantState) -> Array:
     It may find the rest of the way to a bound negligible, or stall because that cuts every step
     short. But a variable that is switched off must be exactly zero, and there is more beyond it.
     """
-    best = state.progress.best
-    if problem.rows is not None or not isinstance(state.inner, VerifiedState):
-        return jnp.zeros_like(best.x, bool)
+    best, sizes = state.progress.best, jnp.abs(state.progress.best.x)
+    if not isinstance(state.inner, VerifiedState):
+        return jnp.zeros_like(sizes, bool)
     inwards = best.grad * best.x
-    bending = state.inner.check.model.diagonal * best.x**2
+    bending = state.inner.check.model.diagonal * sizes**2
     is_unseen = jnp.abs(inwards) + bending <= _noise(problem, state)
-    has_stalled = state.progress.status == int(Status.STALLED)
-    is_unsettled = has_stalled | (inwards > 0) | (-inwards > bending)
-    is_wanted = (inwards > bending) | (is_unseen & is_unsettled)
-    return (best.x != 0) & can_switch_off(problem) & is_wanted
+    if problem.rows is None:
+        has_stalled = state.progress.status == int(Status.STALLED)
+        is_unsettled = has_stalled | (inwards > 0) | (-inwards > bending)
+        is_wanted = (inwards > bending) | (is_unseen & is_unsettled)
+    else:  # Only what the rows' rounding has left can go without leaving them.
+        is_wanted = is_unseen & (sizes <= cancellation(sizes) * jnp.max(sizes))
+    return (sizes > 0) & can_switch_off(problem) & is_wanted
