@@ -67,7 +67,8 @@ def smooth_slope(problem: Problem, point: Evaluation, multipliers: Multipliers) 
 
 def subgradient(problem: Problem, point: Evaluation, multipliers: Multipliers) -> Array:
     """The gradient. A kink gives the slope, between those of its sides, that balances best."""
-    assert problem.l1 is not None and point.smooth is not None
+    assert problem.l1 is not None
+    assert point.smooth is not None
     assert multipliers.switched_off is not None
     held_back = jnp.clip(smooth_slope(problem, point, multipliers), -problem.l1, problem.l1)
     return jnp.where(multipliers.switched_off, point.smooth.grad - held_back, point.grad)

@@ -83,6 +83,9 @@ STALL_CAUSE, NO_EFFECT = "stall_cause", "no_effect"
 # Those that hold the figures of a global fit as a whole.
 TOTAL_CHI2, TOTAL_DOF = "total_chi2", "total_dof"
 
+# The one that holds a fit's cost without its L1 term.
+SMOOTH_FUN = "smooth_fun"
+
 CAUSES = {
     Cause.ROUGHNESS: (
         "The slopes predict a lower value that no step finds, so the objective has a kink or noise "

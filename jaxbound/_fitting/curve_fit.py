@@ -40,6 +40,7 @@ def curve_fit(
     lower: Any = None,
     upper: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     loss: str | Callable[[Any, Any], Any] = "linear",
     loss_scale: ArrayLike = 1.0,
     jac: str | bool | Callable[..., Any] | None = None,
@@ -89,6 +90,9 @@ def curve_fit(
         constraints: As for `minimize`, and the same for every curve. A nonlinear one is
             `fun(params, *args)`, with all the parameters in the structure of the result's `x`,
             however the model takes them. It cannot be a black box, or be used with `shared`.
+        l1: As for `minimize`. `fun` includes the term, and the fit's statistics leave it out. A
+            parameter that it switches off counts as one on a bound. It cannot weigh a tied
+            parameter, or be used with `shared` or `intervals`.
         loss: One of those that `least_squares` names; `"poisson"` for counts; `"rician"`, with
             `sigma`, for magnitudes; or a function `loss(prediction, observed)` that gives each
             point's negative log-likelihood.
@@ -112,7 +116,12 @@ def curve_fit(
     )
     are_counts = isinstance(loss, str) and loss == "poisson"
     if shared is not None:
-        refuse_with_shared(shared, options, warm_start)
+        refuse_with_shared(shared, options, warm_start, l1)
+    if l1 is not None and intervals is not None:
+        raise ValueError(
+            "intervals cannot be used with l1, whose profile has no known confidence level; fit "
+            "again without l1, with the parameters that it switched off fixed at 0"
+        )
     curve = CurveModel(model, check_ties(tied), constraints, has_aux, are_counts, options, shared)
     level = None if intervals is None else Level.check(intervals)
     fitter = CurveFitter(curve, loss, loss_scale, absolute_sigma, level, warm_start)
@@ -124,6 +133,7 @@ def curve_fit(
         upper,
         x_scale,
         fixed,
+        l1,
         sigma,
         covariance,
         mask,

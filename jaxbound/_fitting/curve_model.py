@@ -47,6 +47,7 @@ class CurveModel:
             calls_host=self.options.calls_host,
             shared=self.shared,
             args=inputs.args,
+            l1=inputs.l1,
         )
         estimator = Estimator.check(
             parameters,
@@ -79,7 +80,7 @@ class CurveModel:
         """A guess needs a curve, but only the model knows how many axes that has. So try each."""
         observed, errors, shapes = inputs.ydata, [], []
         kind = np.result_type(dtype, np.complex64) if observed.dtype.kind == "c" else dtype
-        inputs = inputs._replace(lower=None, upper=None, x_scale=None, fixed=None)
+        inputs = inputs._replace(lower=None, upper=None, x_scale=None, fixed=None, l1=None)
         if isinstance(self.model, ReadyModel):
             inputs = inputs._replace(p0=dict.fromkeys(self.model.names, np.ones((), dtype)))
 

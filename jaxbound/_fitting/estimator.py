@@ -65,7 +65,7 @@ class Estimator:
     ) -> "Estimator":
         """The `function` is given as for `Setup.adopt`."""
         variables = parameters.variables
-        setup = Setup.check(variables, **vars(options), warm_start=None)
+        setup = Setup.check(variables, **vars(options), warm_start=None, l1=parameters.weights)
         adopted = setup.adopt(**function, adapt=partial(adapt, parameters, spread))
         return Estimator(parameters, variables, options, *adopted)
 
@@ -133,7 +133,9 @@ class Estimator:
         return self._setup_with(None, **unset, derivative=derivative, history=0)
 
     def _setup_with(self, warm_start: Result | None, **changes: Any) -> Setup:
-        setup = Setup.check(self.variables, **vars(self.options) | changes, warm_start=warm_start)
+        options = vars(self.options) | changes
+        l1 = self.parameters.weights
+        setup = Setup.check(self.variables, **options, warm_start=warm_start, l1=l1)
         return replace(setup, box=self.setup.box)
 
     def _in_variables(self, earlier: Any) -> Any:

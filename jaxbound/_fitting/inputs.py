@@ -7,7 +7,7 @@ import numpy as np
 from jaxbound._fitting.per_curve import PerCurve, is_marked, marking_arrays
 
 # Those that describe the parameters, those that the model is made of, and those of each point.
-OF_PARAMETERS = "p0", "lower", "upper", "x_scale", "fixed"
+OF_PARAMETERS = "p0", "lower", "upper", "x_scale", "fixed", "l1"
 OF_MODEL = "xdata", "args", *OF_PARAMETERS
 OF_POINTS = "sigma", "mask"
 
@@ -20,6 +20,7 @@ class Inputs(NamedTuple):
     upper: Any
     x_scale: Any
     fixed: Any
+    l1: Any
     sigma: Any
     covariance: Any
     mask: Any

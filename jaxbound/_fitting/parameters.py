@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxbound._api.variables import Variables, require
+from jaxbound._api.weights import flatten_l1
 from jaxbound._core.layout import Layout, join
 from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.problem import Rows
@@ -27,6 +28,7 @@ class Parameters:
         free: Which the solve has a variable for. A fixed one among these has equal bounds. `None`
             if nothing is fixed or tied.
         shared: Which have one value for all curves, or `None` if none has.
+        l1: The weights of an L1 term, if there is one.
     """
 
     whole: Variables
@@ -35,6 +37,7 @@ class Parameters:
     ties: Ties
     free: Any
     shared: Any = None
+    l1: Any = None
 
     @staticmethod
     def check(
@@ -49,6 +52,7 @@ class Parameters:
         calls_host: bool,
         shared: Any = None,
         args: Any = (),
+        l1: Any = None,
     ) -> "Parameters":
         """The `args` are for nonlinear constraints."""
         positions, given = start.positions, {"lower": lower, "upper": upper, "x_scale": x_scale}
@@ -58,22 +62,27 @@ class Parameters:
         layout = whole.layout
         ties = Ties.check(tied, layout, positions) if tied else Ties(layout, positions, {})
         is_shared = None if shared is None else _shared_mask(shared, ties)
+        l1 = flatten_l1(layout, by_position("l1", l1, positions))
         if fixed is None and not start.fixed and not tied:
-            return Parameters(whole, positions, None, ties, None, is_shared)
+            return Parameters(whole, positions, None, ties, None, is_shared, l1)
         is_tied = ties.mask
         own = [name for name in start.fixed if not (isinstance(fixed, dict) and name in fixed)]
         is_fixed, is_own = (chosen_mask("fixed", one, layout, positions) for one in (fixed, own))
         is_fixed = is_fixed | is_own
         require(layout, "fixed", is_fixed, lambda flags: ~(flags & is_tied), "must not be tied too")
+        if l1 is not None:
+            rule = "must be 0 for a tied parameter (a dict can name the others)"
+            require(layout, "l1", l1, lambda weights: (weights == 0) | ~is_tied, rule)
         # The host could not read a traced start, and a solve needs at least one variable.
         stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)
+        stays = stays or l1 is not None  # The cost includes a fixed parameter's term.
         # As bounds, the values of a shared one are checked to be the same for all curves.
         goes = is_fixed if is_shared is None else is_fixed & ~is_shared
         free = ~is_tied if stays else ~is_tied & ~goes
         if not np.any(free):
             raise ValueError("every parameter is tied, so there is nothing to fit")
         is_fixed = is_fixed if fixed is not None or start.fixed else None
-        parameters = Parameters(whole, positions, is_fixed, ties, free, is_shared)
+        parameters = Parameters(whole, positions, is_fixed, ties, free, is_shared, l1)
         parameters._require_start_within_bounds()
         return parameters
 
@@ -105,6 +114,11 @@ class Parameters:
         return Variables(layout, x0, lower, upper, x_scale, rows, nonlinear)
 
     @property
+    def weights(self) -> Any:
+        """`l1`, for the `variables`."""
+        return jax.tree.map(self.chosen, self.l1)
+
+    @property
     def are_valid(self) -> Any:
         """What `check` could not see, because it is traced."""
         if self.are_all_variables:
@@ -114,6 +128,8 @@ class Parameters:
         if self.fixed is not None:
             valid &= (self._is_within_bounds(whole.x0) | ~self.fixed).all()
             valid &= ~(self.fixed & self.ties.mask).any()
+        if self.l1 is not None:
+            valid &= (self.l1[np.flatnonzero(self.ties.mask)] == 0).all()
         if whole.rows is not None:
             valid &= (whole.rows.matrix[:, np.flatnonzero(self.ties.mask)] == 0).all()
         return valid

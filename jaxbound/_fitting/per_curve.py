@@ -32,7 +32,7 @@ def per_curve(value: Any) -> PerCurve:
     Args:
         value: An array whose leading axes are the batch's, or a pytree of such arrays, in which a
             plain number serves every curve. It may be part of `xdata`, `args`, `p0`, `lower`,
-            `upper`, `x_scale` or `fixed`, or all of `sigma`, `mask` or `covariance`.
+            `upper`, `x_scale`, `fixed` or `l1`, or all of `sigma`, `mask` or `covariance`.
     """
     return PerCurve(dict(value) if hasattr(value, "data_vars") else value)
 

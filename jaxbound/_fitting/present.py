@@ -12,7 +12,7 @@ from jax import Array
 from jaxbound._api.present import present_variables
 from jaxbound._core.layout import Layout
 from jaxbound._core.result import Fit
-from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, status_of
+from jaxbound._core.status import NO_EFFECT, SMOOTH_FUN, STALL_CAUSE, Cause, Status, status_of
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
@@ -80,11 +80,17 @@ def present_fit(
     if where is not None:  # A curve that is left out has ended at once, as invalid input does.
         status = status_of((jnp.all(where), outcome.status), otherwise=Status.SKIPPED)
         outcome = replace(outcome, status=status)
-    residual = outcome.extras.residual
-    own = Misfit(outcome.value, outcome.extras.points, outcome.information.rank)
+    residual, value = outcome.extras.residual, outcome.value
+    if outcome.smooth_value is not None:  # The statistics leave an L1 term out.
+        value = outcome.smooth_value
+        outcome = replace(outcome, details=outcome.details | {SMOOTH_FUN: value})
+    if varied is not None and outcome.multipliers.switched_off is not None:
+        varied -= jnp.sum(outcome.multipliers.switched_off, dtype=jnp.int32)
+    own = Misfit(value, outcome.extras.points, outcome.information.rank)
     misfit = own if pooled is None else pooled
     is_off = _is_off_rows(outcome)
-    is_held = (outcome.multipliers.active_bounds != 0) | ~jnp.isfinite(outcome.value) | is_off
+    is_held = outcome.multipliers.with_kinks_as_bounds().active_bounds != 0
+    is_held = is_held | ~jnp.isfinite(outcome.value) | is_off
     criteria = {} if varied is None else _criteria(misfit, varied, statistics.is_absolute)
     criteria = {name: jnp.where(is_off, jnp.nan, one) for name, one in criteria.items()}
     uncertainty = misfit.uncertainty(outcome.information, is_held, statistics.is_absolute)

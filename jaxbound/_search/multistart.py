@@ -153,7 +153,7 @@ def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
         xdata = convert_xdata(given["xdata"], working_dtype("p0", start.values))
         start = Start.for_model(p0, model, xdata, tied)
         start = start.with_natural_limits(model, xdata, given.get("loss") == "poisson", tied)
-    limits = {name: given.get(name) for name in ("lower", "upper", "x_scale", "fixed")}
+    limits = {name: given.get(name) for name in ("lower", "upper", "x_scale", "fixed", "l1")}
     parameters = Parameters.check(start, **limits, constraints=None, tied=tied, calls_host=False)
     whole = parameters.whole
     plain = {
@@ -162,6 +162,7 @@ def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
         "x_scale": whole.x_scale,
         "fixed": parameters.fixed,
     }
+    plain |= {} if parameters.l1 is None else {"l1": parameters.l1}
     return parameters.box, given | jax.tree.map(whole.layout.unflatten, plain)
 
 

@@ -181,7 +181,9 @@ class Orthantwise(Method[Any]):
         Its slope changes alike at the best point and at the trial, so no secant is spoilt.
         """
         progress, best = state.progress, state.progress.best
-        assert problem.l1 is not None and best.smooth is not None and trial.smooth is not None
+        assert problem.l1 is not None
+        assert best.smooth is not None
+        assert trial.smooth is not None
         is_first = ~progress.has_started & (state.restart.value == jnp.inf)
         rests = (trial.x == 0) & jnp.where(is_first, True, best.x == 0)
         rests &= has_kink(problem) & (is_first | self._may_turn(state.inner))
@@ -200,7 +202,8 @@ class Orthantwise(Method[Any]):
     def _across_kinks(self, problem: Problem, state: OrthantState) -> tuple[Restart, Array, Array]:
         """At an ending: the restart, its query and the status, which stands if none is due."""
         progress, best, last = state.progress, state.progress.best, state.restart
-        assert problem.l1 is not None and best.smooth is not None
+        assert problem.l1 is not None
+        assert best.smooth is not None
         has_gained = best.value < last.value
         slope = smooth_slope(problem, best, self.multipliers(problem, state))
         excess = state.sides * slope - problem.l1

@@ -20,7 +20,7 @@ from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.per_curve import marked_in
 
 
-def refuse_with_shared(shared: Any, options: Options, warm_start: Any) -> None:
+def refuse_with_shared(shared: Any, options: Options, warm_start: Any, l1: Any) -> None:
     """Name an argument that a global fit cannot honour."""
     if marked_in(shared):
         raise TypeError("shared is the same for all curves, so it cannot be marked per_curve")
@@ -33,6 +33,7 @@ def refuse_with_shared(shared: Any, options: Options, warm_start: Any) -> None:
         "callback": options.callback is not None and "the curves advance together on the device",
         "history": options.history and "it would hold every curve at every step",
         "warm_start": warm_start is not None and "start from jb.per_curve(earlier.x) instead",
+        "l1": l1 is not None and "a global fit needs a cost without kinks",
     }
     for name, reason in faults.items():
         if reason:
