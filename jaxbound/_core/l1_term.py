@@ -21,6 +21,12 @@ def can_switch_off(problem: Problem) -> Array:
     return (problem.l1 > 0) & (problem.lower <= 0) & (problem.upper >= 0)
 
 
+def start_for_sizes(problem: Problem, x0: Array) -> Array:
+    """With zero for a small start, whose size a variable would come back to when switched off."""
+    is_small = jnp.abs(x0) < problem.magnitudes(jnp.zeros_like(x0))
+    return jnp.where(can_switch_off(problem) & is_small, 0, x0)
+
+
 def sides_of(problem: Problem, x: Array) -> Array:
     """The signs of `x`. At zero, that of the box if it lies on one side, and otherwise 0."""
     is_above = (x > 0) | (problem.lower >= 0)

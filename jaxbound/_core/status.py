@@ -94,7 +94,8 @@ CAUSES = {
     ),
     Cause.PLATEAU: (
         "The objective is level near x, but not further off, so x is on a plateau. Start where "
-        "every variable has an effect, or add bounds that keep it there."
+        "every variable has an effect, or add bounds that keep it there. A kink can look like "
+        "its edge: give a term in abs(x) as l1=."
     ),
     Cause.WALL: (
         "The way down leads into a region where the objective is NaN or infinite. Add bounds or "

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.fingerprint import fingerprint, hoist_literals
-from jaxbound._core.l1_term import subgradient
+from jaxbound._core.l1_term import start_for_sizes, subgradient
 from jaxbound._core.method import Details, Frame, Method, Progress, State
 from jaxbound._core.options import all_positive
 from jaxbound._core.problem import Multipliers, Problem
@@ -216,7 +216,9 @@ class Machine:
     def request(self, task: Task, run: Run) -> Request:
         if run.refinement is None:
             return Request(run.progress.query, multipliers=run.progress.multipliers)
-        return run.refinement.request(task.problem, run.progress, task.x0)
+        problem = task.problem
+        x0 = task.x0 if problem.l1 is None else start_for_sizes(problem, task.x0)
+        return run.refinement.request(problem, run.progress, x0)
 
     def evaluate(self, task: Task, run: Run) -> Evaluation:
         request = self.request(task, run)

@@ -18,6 +18,7 @@ from jaxbound._core.l1_term import (
     orthant,
     sides_of,
     smooth_slope,
+    start_for_sizes,
     with_l1_term,
 )
 from jaxbound._core.method import Details, Frame, Method, Progress
@@ -170,8 +171,7 @@ class Orthantwise(Method[Any]):
         """
         if self._algorithm.largest_size is not None and problem.rows is None:
             return x
-        is_small = jnp.abs(x) < problem.magnitudes(jnp.zeros_like(x))
-        return jnp.where(can_switch_off(problem) & is_small, 0, x)
+        return start_for_sizes(problem, x)
 
     def _facing_downhill(
         self, problem: Problem, state: OrthantState, trial: Evaluation
