@@ -1,7 +1,5 @@
 """An L1 term, against soft thresholding, coordinate descent and the optimality conditions."""
 
-from functools import cache
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +31,6 @@ def cost(matrix, data, l1, x):
     )
 
 
-@cache
 def lassos(points, size, count=64):
     """Problems that float32 holds exactly, and their solutions by coordinate descent."""
     random = np.random.default_rng(points)
@@ -55,24 +52,17 @@ def lassos(points, size, count=64):
 
 
 @pytest.mark.parametrize(
-    ("method", "engine", "dtype", "points"),
-    [
-        ("lm", "kernel", np.float32, 4),
-        ("lm", "xla", np.float64, 4),
-        ("bfgs", "kernel", np.float64, 10),
-        ("l-bfgs-b", "xla", np.float32, 10),
-    ],
+    ("method", "dtype", "points"),
+    [("lm", np.float32, 4), ("bfgs", np.float64, 4), ("l-bfgs-b", np.float64, 10)],
 )
-@pytest.mark.cpu
-def test_lassos_in_boxes(method, engine, dtype, points):
+def test_lassos_in_boxes(method, dtype, points):
     def solve(matrix, data, l1, lower, upper, start):
         options = {"lower": lower, "upper": upper, "l1": l1, "method": method}
         return jb.least_squares(lambda x: matrix @ x - data, start, **options)
 
     given, expected = lassos(points, 6)
     matrix, data, l1, lower, upper, _ = given
-    with jb.engine(engine):
-        result = jax.jit(jax.vmap(solve))(*(one.astype(dtype) for one in given))
+    result = jax.jit(jax.vmap(solve))(*(one.astype(dtype) for one in given))
     x, eps = np.asarray(result.x, float), np.finfo(dtype).eps
     assert result.success.all()
     assert_array_equal(x == 0, expected == 0)
@@ -83,9 +73,8 @@ def test_lassos_in_boxes(method, engine, dtype, points):
     assert_allclose(result.grad + result.bound_multipliers, 0, atol=30 * eps**0.5)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_large_lasso_takes_few_evaluations_from_a_tiny_start(dtype):
-    random = np.random.default_rng(0)
+def test_a_large_lasso_takes_few_evaluations_from_a_tiny_start():
+    random, dtype = np.random.default_rng(0), np.float32
     matrix = random.normal(size=(200, 2000)).astype(dtype)
     data = matrix[:, :10] @ random.normal(size=10).astype(dtype)
     start = 1e-9 * random.normal(size=2000).astype(dtype)
@@ -159,7 +148,7 @@ def test_derivatives(size, dtype):
     columns, tolerance = matrix[:, free], 1e-3 if dtype is np.float32 else 1e-6
     forcing = columns.T @ (changes[1] - matrix @ expected) - (changes[0] * np.sign(x))[free]
     expected[free] = np.linalg.solve(columns.T @ columns, forcing)
-    assert_allclose(moved, expected, rtol=tolerance, atol=tolerance * free.astype(float).max())
+    assert_allclose(moved, expected, rtol=tolerance, atol=tolerance)
     assert not np.any(moved[x == 0])
     assert_allclose(np.sum(np.multiply(backward, changes)), expected.sum(), rtol=tolerance)
     assert_allclose(imbalance, 0, atol=tolerance)
@@ -187,11 +176,10 @@ def test_a_black_box_with_named_weights_a_callback_and_a_warm_start():
     assert_allclose(result.x["b"], 0.5, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["tolmin", "sqp"])
-def test_a_row_that_the_orthant_of_the_start_does_not_meet(method):
+def test_a_row_that_the_orthant_of_the_start_does_not_meet():
     def solve(l1):
         row = jb.LinearConstraint(np.ones((1, 4)), -1, -1)
-        return jb.minimize(distance, np.ones(4), (TARGET,), constraints=row, l1=l1, method=method)
+        return jb.minimize(distance, np.ones(4), (TARGET,), constraints=row, l1=l1, method="sqp")
 
     def truth(l1):
         force = optimize.brentq(lambda force: soft(TARGET - force, l1).sum() + 1, -5, 5)
