@@ -73,9 +73,9 @@ class Parameters:
         if l1 is not None:
             rule = "must be 0 for a tied parameter (a dict can name the others)"
             require(layout, "l1", l1, lambda weights: (weights == 0) | ~is_tied, rule)
-        # The host could not read a traced start, and a solve needs at least one variable.
-        stays = calls_host or is_traced(is_fixed) or np.all(is_fixed | is_tied)
-        stays = stays or l1 is not None  # The cost includes a fixed parameter's term.
+        # The host could not read a traced start, an L1 term includes the fixed parameters, and a
+        # solve needs at least one variable.
+        stays = calls_host or l1 is not None or is_traced(is_fixed) or np.all(is_fixed | is_tied)
         # As bounds, the values of a shared one are checked to be the same for all curves.
         goes = is_fixed if is_shared is None else is_fixed & ~is_shared
         free = ~is_tied if stays else ~is_tied & ~goes

@@ -28,6 +28,7 @@ from jaxbound._core.status import Status, status_of
 from jaxbound._methods.limits import cancellation
 from jaxbound._methods.stopping import NOISE_MARGIN
 from jaxbound._verify.check import Stage
+from jaxbound._verify.constants import UNSETTLED_POWER
 from jaxbound._verify.criterion import misfit_noise, rounding_effect
 from jaxbound._verify.verified import Verified, VerifiedState
 
@@ -208,15 +209,18 @@ class Orthantwise(Method[Any]):
         slope = smooth_slope(problem, best, self.multipliers(problem, state))
         excess = state.sides * slope - problem.l1
         # A level side may curve downwards, but is tried only once.
-        rounding = cancellation(slope) * (jnp.abs(best.smooth.grad) + problem.l1)
-        falls = jnp.where(has_gained, excess >= 0, excess > rounding)
-        crossing = has_kink(problem) & (best.x == 0) & falls
+        terms, is_off = jnp.abs(best.smooth.grad) + problem.l1, has_kink(problem) & (best.x == 0)
+        crossing = is_off & jnp.where(has_gained, excess >= 0, excess > cancellation(terms) * terms)
         # Where limits are dependent, variables that all cross at once can do so in a cycle.
         crossing = jnp.where(has_gained, crossing, first_true(crossing))
         arriving = has_gained & _is_all_but_zero(problem, state)
 
         idle = jnp.where(has_gained, 0, last.idle + 1)
         is_open = jnp.any(crossing | arriving)
+        if problem.rows is not None:
+            # At a vertex the verifier can do without multipliers, but the other sides need them.
+            imbalance = jnp.abs(slope) - problem.l1
+            is_open |= jnp.any(is_off & (imbalance > problem.eps**UNSETTLED_POWER * terms))
         is_due = is_open & (idle <= problem.size)
         status = status_of(
             (is_due, Status.RUNNING), (is_open, Status.STALLED), otherwise=progress.status
@@ -234,9 +238,8 @@ class Orthantwise(Method[Any]):
         is_no_higher &= whole.is_usable(orthant(problem, state.sides))
         before = replace(best, value=best.smooth.value, grad=best.smooth.grad, smooth=None)
         sides = jnp.where(state.restart.crossing, -state.sides, state.sides)
-        return self.resume(problem, replace(state, sides=sides)), select(
-            is_no_higher, trial, before
-        )
+        resumed = self.resume(problem, replace(state, sides=sides))
+        return resumed, select(is_no_higher, trial, before)
 
 
 def _whole_box(problem: Problem) -> Problem:
