@@ -14,7 +14,15 @@ from jaxbound._core.host_arrays import is_at_hand
 from jaxbound._core.indexing import check_index, index_batch
 from jaxbound._core.records import record
 from jaxbound._core.report import report, reported_part
-from jaxbound._core.status import CAUSES, MESSAGES, NO_EFFECT, STALL_CAUSE, Cause, Status
+from jaxbound._core.status import (
+    CAUSES,
+    MESSAGES,
+    NO_EFFECT,
+    SMOOTH_FUN,
+    STALL_CAUSE,
+    Cause,
+    Status,
+)
 
 
 @record
@@ -208,12 +216,12 @@ class Fit(Result):
 
     @property
     def chi2(self) -> Array:
-        """`2 * fun`: the sum of the squared standardised residuals.
+        """`2 * fun`, without any `l1` term: the sum of the squared standardised residuals.
 
         For `"poisson"` and `"rician"` it is the deviance, for a robust loss the robust sum, and for
         a likelihood of the user's −2 log L, up to a constant.
         """
-        return statistics.chi_square(self.fun)
+        return statistics.chi_square(self.details.get(SMOOTH_FUN, self.fun))
 
     @property
     def reduced_chi2(self) -> Array:
