@@ -52,7 +52,7 @@ class Start:
 
     @staticmethod
     def for_model(
-        p0: Any, model: Any, xdata: Any, tied: Collection[Any], args: tuple[Any, ...] = ()
+        p0: Any, model: Any, xdata: Any, tied: Collection[Any], args: tuple[Any, ...]
     ) -> "Start":
         if isinstance(model, ReadyModel):
             if args:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxbound._api.constraints import is_nonlinear
 from jaxbound._api.least_squares import least_squares
 from jaxbound._api.minimize import minimize
+from jaxbound._api.setup import prepare_args
 from jaxbound._api.variables import Variables, working_dtype
 from jaxbound._core.indexing import index_batch
 from jaxbound._core.layout import Layout
@@ -48,6 +49,7 @@ class MultistartResult:
             that satisfies them, or if none does, the one that violates them least.
         results: The result from every start, along an axis of starts.
         starts: The starting points, in the structure of `x0`, which is the first of them.
+            Leaves that are no variables are `None`.
         labels: For each start, the number of the minimum that it reached, from 0 for the lowest;
             −1 if it did not converge.
     """
@@ -133,11 +135,11 @@ def multistart(
     tol = positive("tol", given.get("tol"), layout.dtype, or_zero=True)
     problem = Problem(variables.lower, variables.upper, tol, variables.x_scale, f_scale=None)
     points = _placed(problem, x0, halton(_check_key(key), starts - 1, layout.size, layout.dtype))
-    results = jax.vmap(lambda point: solver(**{**given, name: layout.unflatten(point)}))(points)
+    results = jax.vmap(lambda point: solver(**{**given, name: layout.point(point)}))(points)
     constraints = given.get("constraints")
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     may_stray = any(map(is_nonlinear, listed)) and results.active_constraints.shape[-1] > 0
-    return _gather(layout, may_stray, problem, points, results)
+    return _gather(layout.bare, may_stray, problem, points, results)
 
 
 def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
@@ -151,7 +153,7 @@ def _for_fit(given: dict[str, Any]) -> tuple[Variables, dict[str, Any]]:
     start = Start.read(p0, tied)
     if model is not None:
         xdata = convert_xdata(given["xdata"], working_dtype("p0", start.values))
-        start = Start.for_model(p0, model, xdata, tied)
+        start = Start.for_model(p0, model, xdata, tied, prepare_args(model, given.get("args", ())))
         start = start.with_natural_limits(model, xdata, given.get("loss") == "poisson", tied)
     limits = {name: given.get(name) for name in ("lower", "upper", "x_scale", "fixed", "l1")}
     parameters = Parameters.check(start, **limits, constraints=None, tied=tied, calls_host=False)

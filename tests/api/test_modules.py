@@ -281,3 +281,16 @@ def test_a_plain_mistake_is_still_named(start):
 def test_a_bound_on_what_is_no_variable_is_refused():
     with pytest.raises(ValueError, match="'power', which holds no variable"):
         jb.minimize(cost, scaled(), lower={"power": 0})
+
+
+def test_multistart():
+    found = jb.multistart(misfit, scaled(key=KEY), starts=3, solver=jb.least_squares)
+    assert_unchanged(found.minima[0].x)
+    np.testing.assert_allclose(found.best.x(T), design() @ truth(), 1e-6)
+    assert found.starts.weight.shape == (3,)
+
+    def fit(key):
+        options = {"starts": 3, "solver": jb.curve_fit, "fixed": "bias", "upper": 9}
+        return jb.multistart(lambda t, model: model(t), T, Y, scaled(key=key), **options)
+
+    assert_unchanged(jax.eval_shape(fit, KEY).best.x)

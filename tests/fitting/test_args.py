@@ -128,3 +128,10 @@ def test_as_many_curves_as_points_is_questioned():
     with pytest.warns(UserWarning, match="every curve gets all of it"):
         jax.eval_shape(fit)
     jax.eval_shape(lambda: fit(batch_ndim=1))
+
+
+@pytest.mark.parametrize("model", [whole, level])
+def test_multistart_passes_them_on(model):
+    options = {"args": 10.0, "lower": 0.1, "upper": 9, "starts": 3, "solver": jb.curve_fit}
+    found = jb.multistart(model, T, CURVES[0], [3, 1], **options)
+    np.testing.assert_allclose(found.best.x, TRUTH[0], 1e-6)
