@@ -27,7 +27,10 @@ nav:
   - index.md
   - Solving:
       - minimize.md
+      - modules.md
       - constraints.md
+      - sparsity.md
+      - warm-starts.md
       - choosing.md
       - gradients.md
       - statuses.md
@@ -42,6 +45,7 @@ nav:
       - images.md
       - global-fits.md
       - models.md
+      - odes.md
       - noise.md
       - uncertainty.md
       - reports.md

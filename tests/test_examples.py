@@ -11,7 +11,7 @@ import pytest
 
 import jaxbound as jb
 
-ON_A_KERNEL = {"diffusion_mri", "quickstart"}
+ON_A_KERNEL = {"diffusion_mri", "pharmacokinetics", "quickstart"}
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 
 

@@ -7,8 +7,8 @@ on each side, which passes the value and stops the derivative. That holds in any
 A value that is NaN, in the branch of a `where` that is not taken, is gated likewise.
 
 A pole of the variables themselves, as of log w at w = 0, pins nothing. There 0 × ∞ may be any
-number, and stays NaN. Only operations that could meet a pinned value get gates, so that most
-functions get none.
+number, and stays NaN unless `empty_weights` knows it. Only operations that could meet a pinned
+value get gates, so that most functions get none.
 """
 
 import operator
