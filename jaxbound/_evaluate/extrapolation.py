@@ -10,7 +10,7 @@ from jaxbound._core.options import is_traced, library_for
 from jaxbound._linalg.products import largest
 
 # The longest step, as a share of the variables' sizes, and the ratio of each step to the next.
-_LONGEST, _RATIO = 2.0**-5, 4
+_LONGEST, _RATIO = 2.0**-5, 4.0
 _MOST_STEPS = 24
 # Estimates that agree to this share are limited by rounding, if the next agree less well.
 _AGREEMENT = 0.01
