@@ -59,9 +59,10 @@ fit = jb.curve_fit(
     mask=np.isfinite(levels),
     lower={name: value / 20 for name, value in TYPICAL.items()},
     upper={name: value * 20 for name, value in TYPICAL.items()},
+    tol=1e-4,  # The integrator's output is too rough for the default.
 )
 
 error = np.median(np.abs(fit.x["clearance"] / truth["clearance"] - 1))
 print(f"{fit.success.sum()} of {patients} fits converged; clearance is right to {error:.1%}")
-assert fit.success.mean() > 0.98
+assert fit.success.all()
 assert error < 0.02

@@ -125,7 +125,8 @@ def truth(solve):
     ],
 )
 def test_the_derivative_of_a_solve(solve, function, derive, dtype):
-    found = jax.jit(derive(partial(solve, FUNCTIONS[function])))(INPUTS.astype(dtype))
+    with jax.enable_x64(dtype == "float64"):
+        found = jax.jit(derive(partial(solve, FUNCTIONS[function])))(INPUTS.astype(dtype))
     assert_allclose(found, truth(solve), atol=2e-4 if dtype == "float64" else 2e-2)
 
 
