@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxbound._api.arguments import as_tuple
 from jaxbound._api.minimize import minimize
 from jaxbound._black_box.black_box import black_box
 from jaxbound._black_box.untraced import Floats, in_float64, on_host
@@ -108,7 +109,7 @@ def e04kyf(
         record = E04kyfRecord(start, np.nan, blank, blank, blank, extended.astype(int), extended, 1)
         return _report("E04KYF", str(error), record, ifail)
     start = np.clip(start, lower, upper)
-    objective = _with_gradient(funct2, args if isinstance(args, tuple) else (args,), start)
+    objective = _with_gradient(funct2, as_tuple(args), start)
     result = minimize(
         **objective,
         x0=start,
@@ -163,7 +164,7 @@ def e04jcf(
         _check_e04jcf(npt, upper - lower, rhobeg, rhoend, maxcal)
     except ValueError as error:
         return _report("E04JCF", str(error), E04jcfRecord(start, np.nan, 0, 1), ifail)
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_tuple(args)
     start, free = np.clip(start, lower, upper), lower < upper
     calls, radius = 0, rhobeg
     monitor_args = args if monfun is not None and _wants_args(monfun) else ()

@@ -43,7 +43,8 @@ def minimize(
         fun: Returns a scalar; a JAX function or a `black_box`. It is never evaluated
             outside the box.
         x0: The start, a pytree of floats whose precision the solve uses. A plain list or tuple
-            of scalars is a vector. A start outside the box is moved into it.
+            of scalars is a vector. A start outside the box is moved into it. Leaves that are not
+            numbers, as in an Equinox module, pass through.
         args: Further arguments of `fun`. Arrays and floats are traced; other leaves are static.
         lower: A scalar, an array or a pytree prefix of `x0`. `None` and infinity mean no bound.
             A dict may name only some of the variables.

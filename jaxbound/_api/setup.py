@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbound._api.arguments import convert_args
+from jaxbound._api.arguments import as_tuple, convert_args
 from jaxbound._api.boxed_rows import BoxedRows, boxes_of
 from jaxbound._api.methods import Structure, choose_method, default_for_quadratic, wrapped
 from jaxbound._api.opaque import Binding, Opaque
@@ -258,8 +258,7 @@ def require_callable(name: str, function: Any) -> None:
 
 def prepare_args(function: Any, args: Any) -> tuple[Any, ...]:
     """`args` as a tuple. A black box gets them as they are."""
-    args = args if isinstance(args, tuple) else (args,)
-    return args if isinstance(function, Opaque) else convert_args(args)
+    return as_tuple(args) if isinstance(function, Opaque) else convert_args(as_tuple(args))
 
 
 def _source_of_derivatives(name: str, option: Any, method: Method[Any], is_black_box: bool) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from jaxbound._api.arguments import as_tuple
 from jaxbound._api.methods import METHODS, as_method
 from jaxbound._api.minimize import minimize as native_minimize
 from jaxbound._black_box.black_box import BlackBox, black_box
@@ -57,7 +58,7 @@ def minimize(
     autodiff if JAX can trace `fun`, and so do those of each constraint.
     """
     x0, options = as_vector("x0", x0), dict(options or {})
-    args = args if isinstance(args, tuple) else (args,)
+    args = as_tuple(args)
     if callable(method) and not isinstance(method, type):
         passed = {"hess": hess, "hessp": hessp, "bounds": bounds, "constraints": constraints}
         options = options if tol is None else {"tol": tol, **options}

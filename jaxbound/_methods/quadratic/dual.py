@@ -97,7 +97,8 @@ def _pivot(programme: Programme, old: Ascent) -> Ascent:
     leaving = argmax(-partials)
     partial = entry(partials, leaving)
 
-    shares = basis.by_limit(jnp.where(is_real, rates, 0)) + is_at(old.entering, gaps.error)
+    shares = basis.by_limit(jnp.where(is_real, rates, 0))
+    shares += is_at(old.entering, gaps.error).astype(shares.dtype)
     is_excused = (full == jnp.inf) & (old.shortfall <= dot(jnp.abs(shares), gaps.error))
     drops = (partial < full) & ~is_excused
     adds = (full < jnp.inf) & ~drops
