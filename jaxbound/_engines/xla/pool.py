@@ -24,6 +24,8 @@ from jaxbound._engines.xla.trips import Carried, Trips
 # A CPU's lanes must stay in its cache, and an accelerator's must fill the device.
 _CPU_LANES, _CPU_NUMBERS = 256, 2**19
 _ACCELERATOR_NUMBERS = 2**26
+# In an objective's own loop, such as an integrator's, every lane waits for the slowest.
+_CPU_LANES_WITH_LOOPS = 32
 # Those of a middling GPU, for an accelerator of which nothing is known.
 _ASSUMED_MULTIPROCESSORS = 32
 # The test of a loop stops an accelerator, unless the loop has a fixed number of trips.
@@ -117,6 +119,8 @@ def pool_width(machine: Machine, batch: Batch, state: Any = None) -> int:
     if not batch.settings.on_cpu:
         multiprocessors = _ASSUMED_MULTIPROCESSORS if gpu is None else gpu.multiprocessors
         most, budget = multiprocessors * THREADS_PER_MULTIPROCESSOR, _ACCELERATOR_NUMBERS
+    elif "while" in machine.objective.part(lambda point: point.value).primitives():
+        most = _CPU_LANES_WITH_LOOPS
     carried = [leaf.size for leaf in jax.tree.leaves(state)] or [machine.objective.output.x.size**2]
     evaluated = [
         getattr(variable.aval, "size", 0)
