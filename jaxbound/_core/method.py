@@ -11,6 +11,7 @@ from jax import Array
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.feasible_set import FeasibleSet
 from jaxbound._core.layout import Layout
+from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select
 from jaxbound._core.status import Status, status_of
@@ -123,6 +124,11 @@ class Method(ABC, Generic[S]):
     def wants_hessian(self) -> bool:
         """Whether its evaluations should bring second derivatives, where autodiff has them."""
         return False
+
+    @property
+    def traced_preconditioner(self) -> Preconditioner | None:
+        """The user's, for the verifier and the derivative. A wrapper must forward it."""
+        return None
 
     @property
     def settles(self) -> bool:
@@ -238,6 +244,10 @@ class Rounds(Method[Any]):
     @property
     def wants_hessian(self) -> bool:
         return self.inner.wants_hessian
+
+    @property
+    def traced_preconditioner(self) -> Preconditioner | None:
+        return self.inner.traced_preconditioner
 
     @property
     def settles(self) -> bool:

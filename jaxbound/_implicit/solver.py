@@ -1,11 +1,15 @@
 """Solving with K, the matrix of the optimality conditions."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.method import Frame
+from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Multipliers
 from jaxbound._core.records import loop, record
+from jaxbound._core.varying import untyped
 from jaxbound._engines.machine import Task
 from jaxbound._linalg.krylov import Multiply, solve_symmetric
 from jaxbound._linalg.products import dot
@@ -37,7 +41,11 @@ class Inverse:
 
 def solve_by_products(task: Task, held: Multipliers, multiply: Multiply, right: Array) -> Array:
     """Where K is too large to form."""
-    return solve_symmetric(multiply, right)
+    preconditioner = task.method.traced_preconditioner
+    if preconditioner is None:
+        return solve_symmetric(multiply, right)
+    precondition = partial(untyped, Preconditioner.__call__, preconditioner)
+    return solve_symmetric(multiply, right, precondition)
 
 
 def _roughly(frame: Frame, right: Array) -> Array:

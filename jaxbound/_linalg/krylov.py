@@ -6,28 +6,53 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbound._core.preconditioner import Response
 from jaxbound._core.records import loop
 from jaxbound._core.varying import vary, varying_axes
 from jaxbound._linalg.products import dot, largest, norm, ratio
 
 Multiply = Callable[[Array], Array]
+Precondition = Callable[[Array, Array], Response]
 
 _BALANCING_SWEEPS = 6
 _PROBES_PER_SWEEP = 4
 # Scales that differ by less than this may be the probes' noise, and are not applied.
 _LEAST_IMBALANCE = 30
+# A residual is small at this power of eps.
+_ACCURACY_POWER = 0.75
 
 
-def solve_symmetric(multiply: Multiply, right: Array) -> Array:
+def solve_symmetric(
+    multiply: Multiply, right: Array, precondition: Precondition | None = None
+) -> Array:
     """The least-squares solution of least norm of A x = `right`, or NaN if it was not found.
 
     If the rows of A differ greatly in size, both norms are those of the balanced system.
+    `precondition(vector, free)` is tried first, and the true residual decides whether it served.
+    Of a singular system's exact solutions, it may find another than the least.
     """
     scale = _balance(multiply, right)
     right = jnp.where(scale == 0, 0, scale * right)
     size = largest(right)
-    solution = _solve_balanced(lambda vector: scale * multiply(scale * vector), ratio(right, size))
-    return solution * size * scale
+    right = ratio(right, size)
+
+    def balanced(vector: Array) -> Array:
+        return scale * multiply(scale * vector)
+
+    if precondition is None:
+        return _solve_balanced(balanced, right) * size * scale
+    # Only the shape of the scales matters to a preconditioner, and their size could overflow.
+    shape = jnp.where(scale == 0, 1, scale / largest(scale))
+
+    def descend(residual: Array) -> Response:
+        response = precondition(residual / shape, scale != 0)
+        return response._replace(vector=response.vector / shape)
+
+    goal = float(jnp.finfo(right.dtype).eps) ** _ACCURACY_POWER * norm(right)
+    found, solved = _preconditioned_gradients(balanced, descend, right, goal)
+    # A right side of zero takes no iterations, where a branch would be run under `vmap`.
+    plain = _solve_balanced(balanced, jnp.where(solved, 0, right))
+    return jnp.where(solved, found, plain) * size * scale
 
 
 def _balance(multiply: Multiply, like: Array) -> Array:
@@ -70,21 +95,29 @@ def _solve_balanced(multiply: Multiply, right: Array) -> Array:
     Then a second run solves A y = A `right`, which drops that part, and a third A x = y.
     """
     eps, length = float(jnp.finfo(right.dtype).eps), norm(right)
-    tolerances = jnp.array([eps**0.75, 4 * eps, eps**0.6], right.dtype)
+    tolerances = jnp.array([eps**_ACCURACY_POWER, 4 * eps, eps**0.6], right.dtype)
 
     def run(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stage, previous, _ = carry
         target = jnp.where(stage == 0, right, jnp.where(stage == 1, multiply(right), previous))
         goal = tolerances[stage] * jnp.where(stage == 2, norm(target), length)
         solution, met_null_vector = _conjugate_gradients(multiply, target, goal)
-        # The recurrence can drift from the true residual, so only the true one is believed.
-        solved = norm(target - multiply(solution)) <= 2 * goal + eps**0.75 * norm(solution)
-        solved &= ~met_null_vector
+        solved = _solves(multiply, solution, target, goal) & ~met_null_vector
         goes_on = jnp.where(stage == 0, met_null_vector, (stage == 1) & solved)
         return stage + 1, jnp.where(solved, solution, jnp.nan), goes_on
 
     first = jnp.int32(0), right, vary(jnp.bool_(True), varying_axes(right))
     return lax.while_loop(lambda carry: carry[2], run, first)[1]
+
+
+def _solves(multiply: Multiply, solution: Array, right: Array, goal: Array) -> Array:
+    """A recurrence can drift from the true residual, so only the true one is believed."""
+    slack = float(jnp.finfo(right.dtype).eps) ** _ACCURACY_POWER * norm(solution)
+    return norm(right - multiply(solution)) <= 2 * goal + slack
+
+
+def _most_steps(right: Array) -> int:
+    return min(100 * right.size, 100_000)
 
 
 class _Iterate(NamedTuple):
@@ -99,10 +132,9 @@ class _Iterate(NamedTuple):
 def _conjugate_gradients(multiply: Multiply, right: Array, goal: Array) -> tuple[Array, Array]:
     """The last iterate, and whether a direction had no curvature beyond rounding. ‖A‖ is near 1."""
     eps = float(jnp.finfo(right.dtype).eps)
-    most_steps = min(100 * right.size, 100_000)
 
     def continues(it: _Iterate) -> Array:
-        return (it.square > goal**2) & ~it.met_null_vector & (it.steps < most_steps)
+        return (it.square > goal**2) & ~it.met_null_vector & (it.steps < _most_steps(right))
 
     def iterate(it: _Iterate) -> _Iterate:
         image = multiply(it.direction)
@@ -123,3 +155,48 @@ def _conjugate_gradients(multiply: Multiply, right: Array, goal: Array) -> tuple
     first = _Iterate(jnp.zeros_like(right), right, right, dot(right, right), no, jnp.int32(0))
     last = lax.while_loop(continues, iterate, first)
     return last.solution, last.met_null_vector
+
+
+class _AidedIterate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    is_sound: Array
+    steps: Array
+
+
+def _preconditioned_gradients(
+    multiply: Multiply, descend: Callable[[Array], Response], right: Array, goal: Array
+) -> tuple[Array, Array]:
+    """The last iterate, and whether it is a solution. ‖A‖ is near 1.
+
+    Each direction is made conjugate to the last explicitly (Notay 2000), so that the scale of the
+    preconditioner's results does not matter.
+    """
+    eps, first = float(jnp.finfo(right.dtype).eps), descend(right)
+
+    def continues(it: _AidedIterate) -> Array:
+        return (norm(it.residual) > goal) & it.is_sound & (it.steps < _most_steps(right))
+
+    def iterate(it: _AidedIterate) -> _AidedIterate:
+        direction = it.direction / largest(it.direction)
+        image = multiply(direction)
+        curvature = dot(direction, image)
+        length = dot(direction, it.residual) / curvature
+        residual = it.residual - length * image
+        response = descend(residual)
+        # Either matrix may be singular: A along the direction, or the other along the residual.
+        is_sound = jnp.abs(curvature) > eps * dot(direction, direction)
+        is_sound &= (response.gain > eps * first.gain) | (norm(residual) <= goal)
+        return _AidedIterate(
+            solution=it.solution + length * direction,
+            residual=residual,
+            direction=response.vector - dot(response.vector, image) / curvature * direction,
+            is_sound=is_sound,
+            steps=it.steps + 1,
+        )
+
+    start = _AidedIterate(jnp.zeros_like(right), right, first.vector, first.is_usable, jnp.int32(0))
+    last = lax.while_loop(continues, iterate, start)
+    has_ended = last.is_sound & (norm(last.residual) <= goal)
+    return last.solution, has_ended & _solves(multiply, last.solution, right, goal)

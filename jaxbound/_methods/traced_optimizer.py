@@ -3,44 +3,19 @@
 So a new optimiser of the same form compiles nothing, and a learning rate may itself be traced.
 """
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbound._core.fingerprint import fingerprint, hoist_literals
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details
-from jaxbound._core.program import Program, trace
-from jaxbound._core.records import record, static
+from jaxbound._core.records import record
+from jaxbound._core.traced_function import TracedFunction
 
 # The extra arguments through which Optax's optimisers ask for the objective itself.
 _CALLBACKS = ("value_fn", "grad_fn", "obj_fn")
-
-
-@dataclass(frozen=True)
-class _Form:
-    key: Hashable = field(repr=False)
-    program: Program = field(compare=False, repr=False)
-
-
-@record
-class _Function:
-    form: _Form = static()
-    constants: list[Any]
-
-    @staticmethod
-    def of(function: Callable[..., Any], *examples: Any) -> "_Function":
-        program, constants = trace(function, *examples)
-        program, literals = hoist_literals(program)
-        key = fingerprint(program.jaxpr), jax.tree.structure(program.output)
-        return _Function(_Form(key, program), [*literals, *constants])
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.form.program.untyped(self.constants, *arguments)
 
 
 @record
@@ -50,8 +25,8 @@ class TracedOptimizer:
     A state is a dictionary of plain arrays, under their paths in the optimiser's own.
     """
 
-    init: _Function
-    update: _Function
+    init: TracedFunction
+    update: TracedFunction
 
     @staticmethod
     def of(optimizer: Any, layout: Layout) -> "TracedOptimizer":
@@ -81,9 +56,11 @@ class TracedOptimizer:
                 raise
             return layout.flatten("the optimizer's update", updates), _pack(after, shapes)
 
-        traced_init = _Function.of(init, vector)
+        traced_init = TracedFunction.of(init, vector)
         state = traced_init.form.program.output
-        return TracedOptimizer(traced_init, _Function.of(update, vector, state, vector, scalar))
+        return TracedOptimizer(
+            traced_init, TracedFunction.of(update, vector, state, vector, scalar)
+        )
 
 
 def _refuse_callbacks(error: Exception) -> None:

@@ -5,6 +5,9 @@ First, a few random probes give each variable its own scale, by equilibrating th
 Second, conjugate gradients, preconditioned with those scales and multiplying by differences of the
 gradient, find the step.
 
+A user's preconditioner leads the first of those iterations. It may be blind to any direction, so
+it can only add to the step: the scales alone say when the residual is small, and finish the work.
+
 Unlike the dense model, it can miss a direction that mixes many variables and along which the
 gradient is far smaller than along the others.
 """
@@ -17,8 +20,9 @@ from jax import Array, lax
 
 from jaxbound._core.evaluation import Evaluation
 from jaxbound._core.method import Curvature
+from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.records import record, when
-from jaxbound._linalg.products import dot, largest, ratio
+from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._methods.stopping import Prediction, slope_along
 from jaxbound._verify import constants
 from jaxbound._verify.constants import FAST_GROWTH
@@ -39,6 +43,9 @@ class KrylovModel(Model):
         probes: How many the present stage has taken.
         allowance: The most for conjugate gradients. It doubles whenever it is used up.
         goal: The squared, scaled residual at which they end.
+        aided_goal: While the user's preconditioner leads, the residual in its norm at which it
+            hands over. Otherwise zero.
+        preconditioner: Lent for each `advance`, so that no lane holds a copy of its numbers.
     """
 
     scales: Array
@@ -51,12 +58,15 @@ class KrylovModel(Model):
     probes: Array
     allowance: Array
     goal: Array
+    aided_goal: Array
+    preconditioner: Preconditioner | None = None
 
     @classmethod
     def blank(cls, like: Evaluation) -> Self:
         vector, zero, no = jnp.zeros_like(like.x), jnp.zeros_like(like.value), jnp.bool_(False)
         counts = jnp.int32(0), jnp.int32(constants.FIRST_ALLOWANCE)
-        return cls(Findings.none(like), vector, zero, vector, vector, vector, no, no, *counts, zero)
+        vectors = vector, vector, vector
+        return cls(Findings.none(like), vector, zero, *vectors, no, no, *counts, zero, zero)
 
     def begin(self, site: Site, scales: Array) -> Self:
         scales = jnp.where(jnp.isfinite(scales) & (scales > 0), scales, site.typical)
@@ -152,20 +162,30 @@ class KrylovModel(Model):
             self.probes < constants.MOST_ROUNDS * constants.PROBES_IN_ROUND
         )
 
-        model = self._with_scales(site, scales)
-        residual = jnp.where(model._free(site) & ~again, point.grad, 0)
-        scaled = scales * residual
+        return self._with_scales(site, scales)._begin_step(site, again)
+
+    def _begin_step(self, site: Site, is_scaling: Array) -> Self:
+        """Set conjugate gradients up, or else the next round."""
+        free = self._free(site)
+        residual = jnp.where(free & ~is_scaling, site.point.grad, 0)
+        scaled = self.scales * residual
         squared = dot(scaled, scaled)
-        return replace(
-            model,
-            step=jnp.zeros_like(scales),
+        model = replace(
+            self,
+            step=jnp.zeros_like(residual),
             residual=residual,
-            direction=-scales * scaled,
-            is_scaling=again,
-            is_done=~again & (squared == 0),
-            probes=jnp.where(again, self.probes, 0),
+            direction=-self.scales * scaled,
+            is_scaling=is_scaling,
+            is_done=~is_scaling & (squared == 0),
+            probes=jnp.where(is_scaling, self.probes, 0),
             goal=constants.RESIDUAL_REDUCTION**2 * squared,
         )
+        if self.preconditioner is None:
+            return model
+        response = self.preconditioner(residual, free)
+        goal = constants.RESIDUAL_REDUCTION * jnp.sqrt(response.gain) * norm(residual)
+        direction = jnp.where(goal > 0, -response.vector, model.direction)
+        return replace(model, direction=direction, aided_goal=goal)
 
     def _conjugate(self, site: Site, probe: Array, change: Array) -> Self:
         """An iteration of Hestenes and Stiefel, on the probe as rounding and the box left it."""
@@ -180,16 +200,38 @@ class KrylovModel(Model):
         residual = self.residual + jnp.where(convex, length, 0) * change
         descent = -self.scales * (self.scales * residual)
         spent = self.probes >= self.allowance
-        return replace(
+        is_small = -dot(descent, residual) <= self.goal
+
+        def conjugated(direction: Array) -> Array:
+            return direction - ratio(dot(direction, change), pivot) * probe
+
+        model = replace(
             self,
             step=self.step + length * probe,
             residual=residual,
-            direction=descent - ratio(dot(descent, change), pivot) * probe,
-            is_done=~convex | spent | (-dot(descent, residual) <= self.goal),
+            direction=conjugated(descent),
+            is_done=~convex | spent | is_small,
             allowance=jnp.minimum(
                 jnp.where(spent, 2, 1) * self.allowance, constants.LAST_ALLOWANCE
             ),
         )
+        if self.preconditioner is None:
+            return model
+
+        def aided(model: Self) -> Self:
+            assert self.preconditioner is not None
+            response = self.preconditioner(residual, self._free(site))
+            leads = convex & ~spent & (jnp.sqrt(response.gain) * norm(residual) > self.aided_goal)
+            return replace(
+                model,
+                step=jnp.where(convex, model.step, self.step),
+                direction=jnp.where(leads, conjugated(-response.vector), descent),
+                is_done=~leads & is_small,
+                probes=jnp.where(leads, self.probes, 0),
+                aided_goal=jnp.where(leads, self.aided_goal, 0),
+            )
+
+        return when(self.aided_goal > 0, aided, model)
 
     def _with_scales(self, site: Site, scales: Array) -> Self:
         x = site.point.x

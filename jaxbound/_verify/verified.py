@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
 from jaxbound._core.method import Details, Frame, Method, Progress
+from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, when, when_in_place
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
@@ -71,6 +72,10 @@ class Verified(Method[Any]):
     @property
     def wants_hessian(self) -> bool:
         return self.method.wants_hessian
+
+    @property
+    def traced_preconditioner(self) -> Preconditioner | None:
+        return self.method.traced_preconditioner
 
     @property
     def settles(self) -> bool:
@@ -224,7 +229,9 @@ class Verified(Method[Any]):
 
         def take_in(old: Outcome) -> Outcome:
             site = self._site(problem, state)
-            return old.check.take_in(site, site.limits.on_tangent(trial))
+            check = _lend(old.check, self.traced_preconditioner)
+            check, moved = check.take_in(site, site.limits.on_tangent(trial))
+            return Outcome(_lend(check, None), moved)
 
         check, moved = when_in_place(
             is_checking,
@@ -309,3 +316,9 @@ class Verified(Method[Any]):
         if self.method.largest_size is None and problem.size > LARGEST_DENSE:
             return KrylovModel.blank(blank)
         return DenseModel.blank(blank, has_rows=problem.rows is not None)
+
+
+def _lend(check: Check, preconditioner: Preconditioner | None) -> Check:
+    if not isinstance(check.model, KrylovModel):
+        return check
+    return replace(check, model=replace(check.model, preconditioner=preconditioner))

@@ -27,7 +27,7 @@ def add_pair(pairs, step, change, free):
 
 def ring_and_matrix(size, rng):
     """A ring of three that has seen five pairs, and the BFGS matrix of the last three."""
-    pairs, seen = Pairs.empty(3, jnp.zeros(size), has_bounds=True), []
+    pairs, seen = Pairs.empty(3, jnp.zeros(size), is_divided=True), []
     for _ in range(5):
         step = rng.normal(size=size)
         seen.append((step, step * rng.uniform(0.1, 10, size)))

@@ -1,11 +1,12 @@
 """Conjugate gradients with Beale's three terms and Powell's (1977) restarts, after IMSL's UMCGF.
 
 The directions are those of the method in the variables x / scale. The scale is the user's, until
-the verifier has measured one.
+the verifier has measured one. A preconditioner takes the place of its square.
 """
 
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from dataclasses import field, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +14,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.layout import Layout
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, positive
+from jaxbound._core.preconditioner import REFUSALS, Preconditioner
 from jaxbound._core.problem import Problem
-from jaxbound._core.records import distinct_record, first_of, record
+from jaxbound._core.records import distinct_record, first_of, record, static
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.conjugate_gradients.search import PowellSearch
@@ -26,6 +29,26 @@ from jaxbound._methods.stopping import Prediction, Start, first_length
 # Powell's limit on the loss of orthogonality and of descent, as a fraction of g·g.
 _DRIFT = 0.2
 _FRUITLESS_TO_STOP = 2
+
+
+class _Steepest(NamedTuple):
+    """Steepest descent in the metric M: the step −M g, and g·M v as a function of v."""
+
+    step: Array
+    inner: Callable[[Array], Array]
+
+
+@record
+class _Preconditioning:
+    """What the method knows of a preconditioner P.
+
+    Attributes:
+        unit: M is P divided by this. Zero until it is chosen.
+        refusals: The directions for which P was of no use.
+    """
+
+    unit: Array
+    refusals: Array
 
 
 @record
@@ -55,21 +78,17 @@ class Memory:
     age: Array
     fruitless: Array
     abandoned: Array
+    preconditioning: _Preconditioning | None
 
-    @property
-    def squared_length(self) -> Array:
-        """That of the direction, in the scaled variables."""
-        return jnp.sum((self.direction / self.scale) ** 2)
+    def scaled_descent(self, grad: Array) -> _Steepest:
+        scale = self.scale
+        return _Steepest(-scale * (scale * grad), lambda other: dot(scale * grad, scale * other))
 
-    def inner(self, left: Array, right: Array) -> Array:
-        """The product of two gradients in the scaled variables."""
-        return dot(self.scale * left, self.scale * right)
-
-    def conjugacy(self, grad: Array) -> tuple[Array, Array]:
+    def conjugacy(self, grad: Array, steepest: _Steepest) -> tuple[Array, Array]:
         """β, and whether −g + β d would be well downhill, at the search's best point."""
         search = self.search
-        beta = self.inner(grad, grad - self.old_grad) / (search.slope - search.first_slope)
-        return beta, jnp.abs(beta * search.slope) <= _DRIFT * self.inner(grad, grad)
+        beta = steepest.inner(grad - self.old_grad) / (search.slope - search.first_slope)
+        return beta, jnp.abs(beta * search.slope) <= _DRIFT * steepest.inner(grad)
 
 
 @distinct_record
@@ -84,12 +103,17 @@ class PowellCG(Descent[Memory]):
       abandoned; 2, no direction was downhill; 3, the limit on evaluations; 4, successive iterations
       failed to reduce the objective.
     - `"scale"`: roughly each variable's curvature to the power −½. A warm start carries it over.
+    - `"preconditioner_refusals"`, with a preconditioner: the iterations that went without it,
+      because its result was not finite or not downhill.
 
     Attributes:
         expected_decrease: The manual's DFPRED: a rough estimate of how far the objective will
             fall, which sets the first step. By default that moves a variable by half its size.
         squared_gradient_tol: The manual's GRADTL. If given, it replaces the verifier:
             the solve succeeds when g·g is at most this, which depends on the units.
+        preconditioner: A function of a pytree like `x`: roughly the inverse Hessian times it, at
+            any overall scale. It should be linear, symmetric and positive definite. The verifier
+            and the derivative's linear solve use it too.
     """
 
     name: ClassVar[str] = "cg"
@@ -97,6 +121,19 @@ class PowellCG(Descent[Memory]):
 
     expected_decrease: ArrayLike | None = None
     squared_gradient_tol: ArrayLike | None = None
+    preconditioner: Callable[[Any], Any] | None = static(default=None)
+    _traced: Preconditioner | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def traced_preconditioner(self) -> Preconditioner | None:
+        return self._traced
+
+    def prepare_for(self, layout: Layout) -> Self:
+        method = super().prepare_for(layout)
+        if self.preconditioner is None:
+            return method
+        traced = Preconditioner.of(self.preconditioner, layout)
+        return replace(method, preconditioner=None, _traced=traced)
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         return replace(
@@ -123,7 +160,8 @@ class PowellCG(Descent[Memory]):
             scale = jnp.where(jnp.all(jnp.isfinite(warm["scale"])), warm["scale"], 0)
         search = PowellSearch.start(zero, zero)
         history = zeros, zeros, blank.value, zeros, zeros
-        return Memory(scale, zero + 1, *history, search, none, none, jnp.bool_(False))
+        aid = None if self._traced is None else _Preconditioning(zero, none)
+        return Memory(scale, zero + 1, *history, search, none, none, jnp.bool_(False), aid)
 
     def begin(self, problem: Problem, start: Start, memory: Memory, first: Evaluation) -> Memory:
         """Choose the scale's size so that the first step is one whole steepest-descent step."""
@@ -143,11 +181,14 @@ class PowellCG(Descent[Memory]):
     ) -> tuple[Memory, Prediction]:
         # The first trial expects the curvature that the last search found, in the scaled variables.
         last = memory.search
-        softness = last.length * (memory.squared_length / -last.first_slope)
+        softness = last.length * (
+            self._squared_length(memory, last.first_slope) / -last.first_slope
+        )
         softness = jnp.where(last.has_moved, softness, 1)
-        memory = _turn(problem, memory, best.grad)
+        memory, steepest = self._steepest(memory, best.grad)
+        memory = _turn(problem, memory, best.grad, steepest)
         slope = dot(best.grad, memory.direction)
-        length = softness * ratio(-slope, memory.squared_length)
+        length = softness * ratio(-slope, self._squared_length(memory, slope))
         step = length * memory.direction
         length *= first_length(step, start.sizes_at(best.x), jnp.ones_like(length))
         memory = replace(
@@ -174,7 +215,8 @@ class PowellCG(Descent[Memory]):
         memory = replace(memory, search=search, abandoned=abandoned)
         # If the next direction would hardly be downhill, the search gets one more trial.
         grad = jnp.where(improved, trial.grad, best.grad)
-        exact = search.is_flat & (was_flat | memory.conjugacy(grad)[1])
+        _, steepest = self._steepest(memory, grad)
+        exact = search.is_flat & (was_flat | memory.conjugacy(grad, steepest)[1])
         finished = search.has_moved & (exact | spent | self._is_level(grad))
         return Reply(memory, improved, finished, abandoned)
 
@@ -214,31 +256,51 @@ class PowellCG(Descent[Memory]):
             (_is_uphill(memory), 2),
             otherwise=jnp.int32(4),
         )
-        return {"exit_code": code, "scale": memory.scale}
+        details, aid = {"exit_code": code, "scale": memory.scale}, memory.preconditioning
+        return details if aid is None else details | {REFUSALS: aid.refusals}
+
+    def _steepest(self, memory: Memory, grad: Array) -> tuple[Memory, _Steepest]:
+        """On each new start, the preconditioner is made to promise what the scaled step does."""
+        plain, aid = memory.scaled_descent(grad), memory.preconditioning
+        if self._traced is None or aid is None:
+            return memory, plain
+        response = self._traced(grad)
+        matching = response.gain * (dot(grad, grad) / plain.inner(grad))
+        unit = jnp.where(memory.search.has_moved & (aid.unit > 0), aid.unit, matching)
+        step = jnp.where(response.is_usable, -response.gain / unit * response.vector, plain.step)
+        is_refused = ~response.is_usable & jnp.any(grad != 0)
+        aid = _Preconditioning(unit, aid.refusals + is_refused.astype(jnp.int32))
+        return replace(memory, preconditioning=aid), _Steepest(
+            step, lambda other: -dot(step, other)
+        )
+
+    def _squared_length(self, memory: Memory, slope: Array) -> Array:
+        """d·M⁻¹d. A preconditioner has no inverse at hand, so d is taken for steepest descent."""
+        return jnp.sum((memory.direction / memory.scale) ** 2) if self._traced is None else -slope
 
     def _is_level(self, grad: Array) -> Array:
         tol = self.squared_gradient_tol
         return jnp.bool_(False) if tol is None else dot(grad, grad) <= tol
 
 
-def _turn(problem: Problem, memory: Memory, grad: Array) -> Memory:
+def _turn(problem: Problem, memory: Memory, grad: Array, steepest: _Steepest) -> Memory:
     """Choose the direction that follows a search: d = −g + β d + γ dᵣ."""
-    square, change = memory.inner(grad, grad), grad - memory.old_grad
-    beta, downhill = memory.conjugacy(grad)
+    square, change = steepest.inner(grad), grad - memory.old_grad
+    beta, downhill = memory.conjugacy(grad, steepest)
     conjugate = memory.search.is_flat & downhill
-    gamma = memory.inner(grad, memory.restart_change) / dot(
+    gamma = steepest.inner(memory.restart_change) / dot(
         memory.restart_direction, memory.restart_change
     )
     added_slope = beta * memory.search.slope + gamma * dot(grad, memory.restart_direction)
     three_terms = (
         (memory.age > 0)
         & (memory.age < problem.size)
-        & (jnp.abs(memory.inner(grad, memory.old_grad)) < _DRIFT * square)
+        & (jnp.abs(steepest.inner(memory.old_grad)) < _DRIFT * square)
         & (jnp.abs(added_slope) < _DRIFT * square)
     )
     # A restart keeps β d, and makes the directions that follow conjugate to d.
     direction = (
-        -memory.scale * (memory.scale * grad)
+        steepest.step
         + jnp.where(conjugate, beta * memory.direction, 0)
         + jnp.where(conjugate & three_terms, gamma * memory.restart_direction, 0)
     )

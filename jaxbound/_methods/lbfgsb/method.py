@@ -4,7 +4,8 @@ The model lives in the variables x / `scale`, which are all alike until the veri
 they should not be.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import field, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,13 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
+from jaxbound._core.layout import Layout
 from jaxbound._core.method import Curvature, Details
+from jaxbound._core.preconditioner import REFUSALS, Preconditioner
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import distinct_record, record, static, when
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.descent import Descent, DescentState, Reply
 from jaxbound._methods.lbfgsb.cauchy import cauchy_time
 from jaxbound._methods.lbfgsb.pairs import Pairs
+from jaxbound._methods.lbfgsb.preconditioned import preconditioned_step
 from jaxbound._methods.more_thuente import MoreThuente
 from jaxbound._methods.stopping import Prediction, Start, first_length
 
@@ -34,12 +38,14 @@ class Memory:
 
     Attributes:
         scale: The variables' units, in which the curvature is about 1. Zero until known.
+        refusals: With a preconditioner, the directions for which it was of no use.
     """
 
     pairs: Pairs
     scale: Array
     direction: Array
     search: MoreThuente
+    refusals: Array | None
 
 
 @distinct_record
@@ -49,14 +55,32 @@ class LBFGSB(Descent[Memory]):
     `Result.details` holds what a warm start carries over. `"scale"` has a unit for each variable.
     `"pairs"`, of shape (2, memory, n), has changes of the gradient times that, then the steps
     divided by it. `"pair_ranks"` is higher for a newer pair, and zero for one that is not in use.
+    With a preconditioner, `"preconditioner_refusals"` counts the iterations that went without it,
+    because its result was not finite or not downhill.
 
     Attributes:
         memory: How many steps the model of the curvature is made from. Each takes two vectors.
+        preconditioner: A function of a pytree like `x`: roughly the inverse Hessian times it, at
+            any overall scale. It should be linear, symmetric and positive definite, and need not
+            know of the bounds. The verifier and the derivative's linear solve use it too.
     """
 
     name: ClassVar[str] = "l-bfgs-b"
 
     memory: int = static(default=10)
+    preconditioner: Callable[[Any], Any] | None = static(default=None)
+    _traced: Preconditioner | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def traced_preconditioner(self) -> Preconditioner | None:
+        return self._traced
+
+    def prepare_for(self, layout: Layout) -> Self:
+        method = super().prepare_for(layout)
+        if self.preconditioner is None:
+            return method
+        traced = Preconditioner.of(self.preconditioner, layout)
+        return replace(method, preconditioner=None, _traced=traced)
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         if isinstance(self.memory, bool) or not isinstance(self.memory, int | np.integer):
@@ -69,16 +93,16 @@ class LBFGSB(Descent[Memory]):
         return min(super().default_max_evals(size), 100_000)
 
     def blank_memory(self, problem: Problem, blank: Evaluation, warm: Details | None) -> Memory:
-        pairs, zeros = (
-            Pairs.empty(self.memory, blank.x, problem.has_bounds),
-            jnp.zeros_like(blank.x),
-        )
-        scale = zeros
+        is_plain = self._traced is None
+        pairs = Pairs.empty(self.memory, blank.x, problem.has_bounds and is_plain)
+        scale = zeros = jnp.zeros_like(blank.x)
         if warm is not None:
             usable = jnp.all(jnp.isfinite(warm["scale"]) & (warm["scale"] > 0))
             scale = jnp.where(usable, warm["scale"], 0)
             pairs = pairs.filled(warm["pairs"], jnp.where(usable, warm["pair_ranks"], 0))
-        return Memory(pairs, scale, zeros, MoreThuente.blank(blank))
+        return Memory(
+            pairs, scale, zeros, MoreThuente.blank(blank), None if is_plain else jnp.int32(0)
+        )
 
     def begin(self, problem: Problem, start: Start, memory: Memory, first: Evaluation) -> Memory:
         """Choose units in which the first step moves a variable by a tenth of the average size.
@@ -102,7 +126,12 @@ class LBFGSB(Descent[Memory]):
             memory.scale,
             problem.projected_gradient(best.x, best.grad),
         )
-        if problem.has_bounds:
+        if self._traced is not None:
+            direction, is_refused = preconditioned_step(
+                problem, self._traced, pairs, scale, best.x, best.grad
+            )
+            memory = replace(memory, refusals=is_refused.astype(jnp.int32) + memory.refusals)
+        elif problem.has_bounds:
             pairs, direction = _bounded_step(problem, pairs, scale, best.x, slopes)
         else:
             direction = scale * _subspace_step(pairs, -scale * slopes / pairs.theta)
@@ -120,7 +149,7 @@ class LBFGSB(Descent[Memory]):
             longest = jnp.maximum(jnp.min(problem.room(best.x, direction)), 1)
         length = first_length(direction, start.sizes_at(best.x), longest)
         search = MoreThuente.start(slope, length, longest)
-        memory = Memory(pairs.forgotten(spoilt), scale, direction, search)
+        memory = replace(memory, pairs=pairs.forgotten(spoilt), direction=direction, search=search)
         return memory, Prediction(direction, -slope / 2, scales)
 
     def query(self, problem: Problem, memory: Memory, best: Evaluation) -> Array:
@@ -172,12 +201,12 @@ class LBFGSB(Descent[Memory]):
         return _FIRST_REVIEW
 
     def details(self, problem: Problem, state: DescentState) -> Details:
-        pairs = state.memory.pairs
+        pairs, refusals = state.memory.pairs, state.memory.refusals
         return {
             "pairs": pairs.vectors.reshape(2, self.memory, problem.size),
             "pair_ranks": pairs.ranks,
             "scale": state.memory.scale,
-        }
+        } | ({} if refusals is None else {REFUSALS: refusals})
 
 
 def _bounded_step(

@@ -27,8 +27,8 @@ class Pairs:
         vectors: The rows of Yᵀ, then those of Sᵀ. Always finite.
         ranks: For each slot, higher if newer, and zero if it is empty.
         is_open: Whether the slot of lowest rank holds a step that is still being taken.
-        free: The variables over which `on_free` sums, or `None` for all, without bounds.
-        on_free: The products of the rows. Without bounds, only each y's with the older rows.
+        free: The variables over which `on_free` sums, or `None` if it is never `divided`.
+        on_free: The products of the rows. If undivided, only each y's with the older rows.
         on_held: Likewise over the other variables, but only each s's with the older rows.
     """
 
@@ -41,14 +41,14 @@ class Pairs:
     on_held: Array
 
     @staticmethod
-    def empty(capacity: int, like: Array, has_bounds: bool) -> "Pairs":
+    def empty(capacity: int, like: Array, is_divided: bool) -> "Pairs":
         table = jnp.zeros((2 * capacity, 2 * capacity), like.dtype)
         return Pairs(
             vectors=jnp.zeros((2 * capacity, like.size), like.dtype),
             ranks=jnp.zeros(capacity, jnp.int32),
             is_open=jnp.bool_(False),
             theta=jnp.ones((), like.dtype),
-            free=jnp.ones(like.size, bool) if has_bounds else None,
+            free=jnp.ones(like.size, bool) if is_divided else None,
             on_free=table,
             on_held=table,
         )
@@ -144,6 +144,29 @@ class Pairs:
         """W `coefficients`."""
         return dot(self._weights() * coefficients, self.vectors)
 
+    def newest(self) -> tuple[Array, Array]:
+        """Its y, and s·y, which is zero if the ring is empty."""
+        is_newest = (self.ranks == jnp.max(self.ranks)) & (self.ranks > 0)
+        slot = jnp.max(jnp.where(is_newest, jnp.arange(self.capacity, dtype=jnp.int32), 0))
+        curvature = jnp.sum(jnp.where(is_newest, diagonal(self._curvatures()), 0))
+        return _read(self.vectors, slot), curvature
+
+    def deflated(self, vector: Array) -> tuple[Array, Array]:
+        """The first loop of the two-loop recursion: v − Yα and α, where R α = Sᵀv.
+
+        R holds the products of each s with its own y and the newer ones.
+        """
+        m = self.capacity
+        weights = self._substitute(self._with_newer(), dot(self.vectors, vector)[m:])
+        return vector - dot(jnp.pad(weights, (0, m)), self.vectors), weights
+
+    def corrected(self, vector: Array, weights: Array) -> Array:
+        """The second loop. From H₀ (v − Yα) and α, it gives the model's inverse Hessian times v."""
+        m = self.capacity
+        right = dot(self._curvatures(), weights) - dot(self.vectors, vector)[:m]
+        weights = self._substitute(self._with_newer().T, right)
+        return vector + dot(jnp.pad(weights, (m, 0)), self.vectors)
+
     def middle(self) -> Array:
         """M, from its inverse [[−D, Lᵀ], [L, θSᵀS]]."""
         m, products = self.capacity, self.on_free + self.on_held
@@ -179,6 +202,20 @@ class Pairs:
             return jnp.where((index == k)[:, None], row[None], rows - jnp.outer(column, row))
 
         return loop(size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
+
+    def _substitute(self, strict: Array, right: Array) -> Array:
+        """Solve with D + `strict`, a triangle in the order of age. Each pass settles a pair."""
+        used, pivots = self.ranks > 0, diagonal(self._curvatures())
+
+        def sweep(_: Array, found: Array) -> Array:
+            return jnp.where(used, (right - dot(strict, found)) / pivots, 0)
+
+        return loop(self.capacity, sweep, jnp.zeros_like(right))
+
+    def _with_newer(self) -> Array:
+        """The products of each s in use with the newer y's."""
+        m, is_older = self.capacity, self._is_newer().T & (self.ranks > 0)[:, None]
+        return jnp.where(is_older, (self.on_free + self.on_held)[m:, :m], 0)
 
     def _curvatures(self) -> Array:
         """D, the diagonal part of SᵀY."""
