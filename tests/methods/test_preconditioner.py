@@ -10,9 +10,6 @@ import pytest
 from scipy.optimize import nnls
 
 import jaxbound as jb
-from jaxbound._core.layout import Layout
-from jaxbound._core.preconditioner import Preconditioner
-from jaxbound._linalg.krylov import solve_symmetric
 
 SIZE = 300  # Too large for the dense verifier and the dense derivative.
 STIFFNESS = 3e3
@@ -25,6 +22,7 @@ WAVES = np.arange(SIZE // 2 + 1)
 ROUGHNESS = 2 - 2 * np.cos(2 * np.pi * WAVES / SIZE)
 EXACT = 1 / (1 + STIFFNESS * ROUGHNESS)
 REFUSALS = "preconditioner_refusals"
+CALLS = []
 
 BAD = {
     "backwards": EXACT**-0.25,
@@ -48,12 +46,17 @@ def filtered(spectrum, vector):
     return jnp.fft.irfft(spectrum * jnp.fft.rfft(vector), SIZE)
 
 
+def counted_energy(x, data):
+    jax.debug.callback(lambda: CALLS.append(None))
+    return energy(x, data)
+
+
 @cache
 def compiled(kind):
     def loss(data, spectrum, lower):
         method = kind(preconditioner=partial(filtered, spectrum))
         box = {"lower": lower} if kind is jb.LBFGSB else {}
-        result = jb.minimize(energy, jnp.zeros_like(data), (data,), method=method, **box)
+        result = jb.minimize(counted_energy, jnp.zeros_like(data), (data,), method=method, **box)
         return result.x @ WEIGHTS.astype(data.dtype), result
 
     return jax.jit(jax.grad(loss, has_aux=True))
@@ -89,7 +92,8 @@ def accuracy(dtype):
 @pytest.mark.parametrize(("kind", "dtype"), KINDS)
 def test_an_exact_one_needs_few_evaluations_at_any_scale(kind, dtype, scale):
     result, *errors = solve(kind, dtype, scale * EXACT)
-    assert result.success and result.nfev <= 25
+    assert result.success
+    assert result.nfev <= 25
     assert result.details[REFUSALS] == 0
     assert max(errors) < accuracy(dtype)
 
@@ -97,7 +101,8 @@ def test_an_exact_one_needs_few_evaluations_at_any_scale(kind, dtype, scale):
 @pytest.mark.parametrize(("kind", "dtype"), KINDS)
 def test_a_rough_one_saves_most_evaluations(kind, dtype):
     result, *errors = solve(kind, dtype, 1 / (1 + 3 * STIFFNESS * ROUGHNESS))
-    assert result.success and max(errors) < accuracy(dtype)
+    assert result.success
+    assert max(errors) < accuracy(dtype)
     assert 4 * result.nfev < solve(kind, dtype, np.ones_like(EXACT))[0].nfev
 
 
@@ -105,7 +110,8 @@ def test_a_rough_one_saves_most_evaluations(kind, dtype):
 def test_many_active_bounds(dtype):
     result, *errors = solve(jb.LBFGSB, dtype, EXACT, lower=0.3)
     active = truth(0.3)[0] == 0.3
-    assert result.success and active.sum() > SIZE / 10
+    assert result.success
+    assert active.sum() > SIZE / 10
     assert np.array_equal(result.x == dtype(0.3), active)
     assert max(errors) < accuracy(dtype)
     assert 2 * result.nfev < solve(jb.LBFGSB, dtype, np.ones_like(EXACT), lower=0.3)[0].nfev
@@ -118,24 +124,20 @@ def test_a_bad_one_gives_no_wrong_answer(kind, dtype, name):
     assert not result.success or x_error < accuracy(dtype)
     assert slope_error < accuracy(dtype)
     if name in ("zero", "negative", "NaN"):
-        assert result.success and result.details[REFUSALS] > 0
+        assert result.success
+        assert result.details[REFUSALS] > 0
 
 
-def test_the_derivative_takes_few_products():
-    def products(precondition):
-        calls = []
-
-        def multiply(vector):
-            jax.debug.callback(lambda: calls.append(None))
-            return HESSIAN @ vector
-
-        found = jax.jit(lambda right: solve_symmetric(multiply, right, precondition))(WEIGHTS)
-        assert error(found, truth(-np.inf)[1]) < 1e-8
+@pytest.mark.parametrize("kind", [jb.LBFGSB, jb.PowellCG])
+def test_the_derivative_takes_few_products(kind):
+    def products(spectrum):
         jax.effects_barrier()
-        return len(calls)
+        CALLS.clear()
+        result = solve(kind, np.float64, spectrum)[0]
+        jax.effects_barrier()
+        return len(CALLS) - result.nfev
 
-    layout = Layout(jax.tree.structure(0), ((SIZE,),), np.dtype(float))
-    assert 4 * products(Preconditioner.of(partial(filtered, EXACT), layout)) < products(None)
+    assert 0 < 4 * products(EXACT) < products(np.ones_like(EXACT))
 
 
 def test_it_may_close_over_mapped_and_differentiated_values():
@@ -169,12 +171,15 @@ def test_pytrees_new_values_and_warm_starts(caplog):
     with jax.log_compiles():
         second = run(STIFFNESS, start)
     assert "Compiling" not in caplog.text
-    assert first.success and second.success and second.nfev < 60
+    assert first.success
+    assert second.success
+    assert second.nfev < 60
     assert error(second.x["curve"], truth(-np.inf)[0] + 1) < 1e-6
 
     earlier = pickle.loads(pickle.dumps(run(STIFFNESS, start, max_iter=3)))
     resumed = run(STIFFNESS, earlier.x, warm_start=earlier)
-    assert resumed.success and resumed.nfev < second.nfev
+    assert resumed.success
+    assert resumed.nfev < second.nfev
 
 
 @pytest.mark.parametrize("kind", [jb.LBFGSB, jb.PowellCG])
@@ -188,6 +193,6 @@ def test_pytrees_new_values_and_warm_starts(caplog):
     ],
 )
 def test_a_wrong_form_is_named(kind, preconditioner, kind_of_error, message):
+    method = kind(preconditioner=preconditioner)
     with pytest.raises(kind_of_error, match=message):
-        method = kind(preconditioner=preconditioner)
         jb.minimize(lambda p: jnp.sum(p["a"] ** 2), {"a": np.ones(3)}, method=method)

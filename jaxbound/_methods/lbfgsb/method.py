@@ -127,10 +127,11 @@ class LBFGSB(Descent[Memory]):
             problem.projected_gradient(best.x, best.grad),
         )
         if self._traced is not None:
+            assert memory.refusals is not None
             direction, is_refused = preconditioned_step(
                 problem, self._traced, pairs, scale, best.x, best.grad
             )
-            memory = replace(memory, refusals=is_refused.astype(jnp.int32) + memory.refusals)
+            memory = replace(memory, refusals=memory.refusals + is_refused.astype(jnp.int32))
         elif problem.has_bounds:
             pairs, direction = _bounded_step(problem, pairs, scale, best.x, slopes)
         else:
