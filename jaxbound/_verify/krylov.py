@@ -26,7 +26,7 @@ from jaxbound._linalg.products import dot, largest, norm, ratio
 from jaxbound._methods.stopping import Prediction, slope_along
 from jaxbound._verify import constants
 from jaxbound._verify.constants import FAST_GROWTH
-from jaxbound._verify.criterion import is_below_spacing, noise_shown
+from jaxbound._verify.criterion import is_below_spacing, is_within_tolerance, noise_shown
 from jaxbound._verify.model import Findings, Model, Site
 
 
@@ -43,6 +43,7 @@ class KrylovModel(Model):
         probes: How many the present stage has taken.
         allowance: The most for conjugate gradients. It doubles whenever it is used up.
         goal: The squared, scaled residual at which they end.
+        least: The least such residual of any step in the span of their directions.
         aided_goal: While the user's preconditioner leads, the residual in its norm at which it
             hands over. Otherwise zero.
         preconditioner: Lent for each `advance`, so that no lane holds a copy of its numbers.
@@ -58,6 +59,7 @@ class KrylovModel(Model):
     probes: Array
     allowance: Array
     goal: Array
+    least: Array
     aided_goal: Array
     preconditioner: Preconditioner | None = None
 
@@ -65,17 +67,20 @@ class KrylovModel(Model):
     def blank(cls, like: Evaluation) -> Self:
         vector, zero, no = jnp.zeros_like(like.x), jnp.zeros_like(like.value), jnp.bool_(False)
         counts = jnp.int32(0), jnp.int32(constants.FIRST_ALLOWANCE)
-        vectors = vector, vector, vector
-        return cls(Findings.none(like), vector, zero, *vectors, no, no, *counts, zero, zero)
+        vectors, residuals = (vector, vector, vector), (zero, zero, zero)
+        return cls(Findings.none(like), vector, zero, *vectors, no, no, *counts, *residuals)
 
     def begin(self, site: Site, scales: Array) -> Self:
         scales = jnp.where(jnp.isfinite(scales) & (scales > 0), scales, site.typical)
+        # With no slope, as at a corner of the box, the step is zero whatever the scales.
+        is_level = jnp.all(site.problem.projected_gradient(site.point.x, site.point.grad) == 0)
         return replace(
             self._with_scales(site, scales),
             findings=Findings.none(site.point),
+            step=jnp.zeros_like(scales),
             residual=jnp.zeros_like(scales),
-            is_scaling=jnp.bool_(True),
-            is_done=jnp.bool_(False),
+            is_scaling=~is_level,
+            is_done=is_level,
             probes=jnp.int32(0),
         )
 
@@ -179,6 +184,7 @@ class KrylovModel(Model):
             is_done=~is_scaling & (squared == 0),
             probes=jnp.where(is_scaling, self.probes, 0),
             goal=constants.RESIDUAL_REDUCTION**2 * squared,
+            least=squared,
         )
         if self.preconditioner is None:
             return model
@@ -200,17 +206,22 @@ class KrylovModel(Model):
         residual = self.residual + jnp.where(convex, length, 0) * change
         descent = -self.scales * (self.scales * residual)
         spent = self.probes >= self.allowance
-        is_small = -dot(descent, residual) <= self.goal
+        step, squared = self.step + length * probe, -dot(descent, residual)
+        # Any step's residual bounds the unexplored part of the gradient, and the least, that of
+        # MINRES, comes down sooner. But a step that is to be taken needs a small one of its own.
+        least = 1 / (1 / self.least + 1 / squared)
+        is_slight = is_within_tolerance(site, self, Prediction.of(site.point, step, self.scales))
 
         def conjugated(direction: Array) -> Array:
             return direction - ratio(dot(direction, change), pivot) * probe
 
         model = replace(
             self,
-            step=self.step + length * probe,
+            step=step,
+            least=least,
             residual=residual,
             direction=conjugated(descent),
-            is_done=~convex | spent | is_small,
+            is_done=~convex | spent | (jnp.where(is_slight, least, squared) <= self.goal),
             allowance=jnp.minimum(
                 jnp.where(spent, 2, 1) * self.allowance, constants.LAST_ALLOWANCE
             ),
@@ -226,7 +237,8 @@ class KrylovModel(Model):
                 model,
                 step=jnp.where(convex, model.step, self.step),
                 direction=jnp.where(leads, conjugated(-response.vector), descent),
-                is_done=~leads & is_small,
+                least=squared,
+                is_done=~leads & (squared <= self.goal),
                 probes=jnp.where(leads, self.probes, 0),
                 aided_goal=jnp.where(leads, self.aided_goal, 0),
             )

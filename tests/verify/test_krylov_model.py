@@ -76,3 +76,9 @@ def test_a_minimum_is_confirmed_in_few_evaluations():
     assert result.success
     assert result.nit == 0
     assert result.nfev <= 12
+
+
+def test_a_point_without_slope_needs_no_probe():
+    result, _ = solve(ANSWER)
+    assert result.success
+    assert result.nfev == 1
