@@ -46,25 +46,25 @@ def filtered(spectrum, vector):
     return jnp.fft.irfft(spectrum * jnp.fft.rfft(vector), SIZE)
 
 
-def counted_energy(x, data):
-    jax.debug.callback(lambda: CALLS.append(None))
+def counted_energy(x, data, counts):
+    jax.lax.cond(counts, lambda: jax.debug.callback(lambda: CALLS.append(None)), lambda: None)
     return energy(x, data)
 
 
 @cache
 def compiled(kind):
-    def loss(data, spectrum, lower):
+    def loss(data, spectrum, lower, counts):
         method = kind(preconditioner=partial(filtered, spectrum))
         box = {"lower": lower} if kind is jb.LBFGSB else {}
-        result = jb.minimize(counted_energy, jnp.zeros_like(data), (data,), method=method, **box)
+        result = jb.minimize(counted_energy, 0 * data, (data, counts), method=method, **box)
         return result.x @ WEIGHTS.astype(data.dtype), result
 
     return jax.jit(jax.grad(loss, has_aux=True))
 
 
-def solve(kind, dtype, spectrum, lower=-np.inf):
+def solve(kind, dtype, spectrum, lower=-np.inf, counts=False):
     """The result, and the errors of its x and of a derivative of that."""
-    slope, result = compiled(kind)(DATA.astype(dtype), spectrum.astype(dtype), dtype(lower))
+    slope, result = compiled(kind)(DATA.astype(dtype), spectrum.astype(dtype), dtype(lower), counts)
     x, true_slope = truth(lower)
     return result, error(result.x, x), error(slope, true_slope)
 
@@ -133,7 +133,7 @@ def test_the_derivative_takes_few_products(kind):
     def products(spectrum):
         jax.effects_barrier()
         CALLS.clear()
-        result = solve(kind, np.float64, spectrum)[0]
+        result = solve(kind, np.float64, spectrum, counts=True)[0]
         jax.effects_barrier()
         return len(CALLS) - result.nfev
 
