@@ -42,6 +42,11 @@ class Start:
     def sizes_at(self, x: Array) -> Array:
         return jnp.maximum(jnp.abs(x), self.sizes)
 
+    def pooled_sizes_at(self, x: Array) -> Array:
+        """For a preconditioned step, which moves a variable near zero along with the others."""
+        sizes = self.sizes_at(x)
+        return jnp.maximum(sizes, jnp.mean(sizes))
+
     def value_scale(self, problem: Problem, value: Array) -> Array:
         """What a decrease is compared with: the value, or all that has been gained if more."""
         return jnp.maximum(problem.value_scale(value), self.value - value)

@@ -10,6 +10,9 @@ import pytest
 from scipy.optimize import nnls
 
 import jaxbound as jb
+from jaxbound._core.layout import Layout
+from jaxbound._core.preconditioner import Preconditioner
+from jaxbound._methods.lbfgsb.pinning import pinned
 
 SIZE = 300  # Too large for the dense verifier and the dense derivative.
 STIFFNESS = 3e3
@@ -53,18 +56,18 @@ def counted_energy(x, data, counts):
 
 @cache
 def compiled(kind):
-    def loss(data, spectrum, lower, counts):
+    def loss(data, start, spectrum, lower, counts):
         method = kind(preconditioner=partial(filtered, spectrum))
         box = {"lower": lower} if kind is jb.LBFGSB else {}
-        result = jb.minimize(counted_energy, 0 * data, (data, counts), method=method, **box)
+        result = jb.minimize(counted_energy, start, (data, counts), method=method, **box)
         return result.x @ WEIGHTS.astype(data.dtype), result
 
     return jax.jit(jax.grad(loss, has_aux=True))
 
 
-def solve(kind, dtype, spectrum, lower=-np.inf, counts=False):
+def solve(kind, dtype, spectrum, lower=-np.inf, start=0 * DATA, counts=False):
     """The result, and the errors of its x and of a derivative of that."""
-    slope, result = compiled(kind)(DATA.astype(dtype), spectrum.astype(dtype), dtype(lower), counts)
+    slope, result = compiled(kind)(*map(dtype, (DATA, start, spectrum, lower)), counts)
     x, true_slope = truth(lower)
     return result, error(result.x, x), error(slope, true_slope)
 
@@ -106,6 +109,14 @@ def test_a_rough_one_saves_most_evaluations(kind, dtype):
     assert 4 * result.nfev < solve(kind, dtype, np.ones_like(EXACT))[0].nfev
 
 
+@pytest.mark.parametrize(("kind", "dtype"), KINDS)
+def test_the_tails_of_a_start_hold_no_step_back(kind, dtype):
+    result, *errors = solve(kind, dtype, EXACT, start=np.exp(-(np.linspace(-9, 9, SIZE) ** 2)))
+    assert result.success
+    assert result.nfev <= 25
+    assert max(errors) < accuracy(dtype)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_many_active_bounds(dtype):
     result, *errors = solve(jb.LBFGSB, dtype, EXACT, lower=0.3)
@@ -114,13 +125,25 @@ def test_many_active_bounds(dtype):
     assert active.sum() > SIZE / 10
     assert np.array_equal(result.x == dtype(0.3), active)
     assert max(errors) < accuracy(dtype)
-    assert 2 * result.nfev < solve(jb.LBFGSB, dtype, np.ones_like(EXACT), lower=0.3)[0].nfev
+    assert 4 * result.nfev < solve(jb.LBFGSB, dtype, np.ones_like(EXACT), lower=0.3)[0].nfev
+
+
+def test_pinning_inverts_the_hessian_of_the_free_variables():
+    layout = Layout(jax.tree.structure(0), ((SIZE,),), np.dtype(float))
+    whole = Preconditioner.of(partial(filtered, EXACT), layout)
+    free = np.arange(SIZE) % 100 > 20
+    edge = ~free & (np.roll(free, 1) | np.roll(free, -1))
+    response = jax.jit(pinned)(whole, free * DATA, edge)
+    expected = np.linalg.solve(HESSIAN[np.ix_(free, free)], DATA[free])
+    assert error(response.gain * response.vector[free], expected) < 1e-2
 
 
 @pytest.mark.parametrize("name", BAD)
-@pytest.mark.parametrize(("kind", "dtype"), KINDS)
-def test_a_bad_one_gives_no_wrong_answer(kind, dtype, name):
-    result, x_error, slope_error = solve(kind, dtype, BAD[name])
+@pytest.mark.parametrize(
+    ("kind", "dtype", "lower"), [*((*one, -np.inf) for one in KINDS), (jb.LBFGSB, np.float64, 0.3)]
+)
+def test_a_bad_one_gives_no_wrong_answer(kind, dtype, lower, name):
+    result, x_error, slope_error = solve(kind, dtype, BAD[name], lower)
     assert not result.success or x_error < accuracy(dtype)
     assert slope_error < accuracy(dtype)
     if name in ("zero", "negative", "NaN"):

@@ -169,7 +169,8 @@ class PowellCG(Descent[Memory]):
         steepest = largest(shape * first.grad)
         unit = ratio(shape * first.grad, steepest)
         if self.expected_decrease is None:
-            length = 0.5 / largest(shape * unit / start.sizes)
+            sizes = start.sizes if self._traced is None else start.pooled_sizes_at(first.x)
+            length = 0.5 / largest(shape * unit / sizes)
         else:
             length = jnp.asarray(self.expected_decrease) / (steepest * dot(unit, unit))
         guess = shape * jnp.where(steepest > 0, jnp.sqrt(length) / jnp.sqrt(steepest), 1)
@@ -190,7 +191,8 @@ class PowellCG(Descent[Memory]):
         slope = dot(best.grad, memory.direction)
         length = softness * ratio(-slope, self._squared_length(memory, slope))
         step = length * memory.direction
-        length *= first_length(step, start.sizes_at(best.x), jnp.ones_like(length))
+        sizes = start.sizes_at(best.x) if self._traced is None else start.pooled_sizes_at(best.x)
+        length *= first_length(step, sizes, jnp.ones_like(length))
         memory = replace(
             memory,
             softness=softness,

@@ -148,7 +148,8 @@ class LBFGSB(Descent[Memory]):
         longest = jnp.full_like(slope, jnp.inf)
         if problem.has_bounds:
             longest = jnp.maximum(jnp.min(problem.room(best.x, direction)), 1)
-        length = first_length(direction, start.sizes_at(best.x), longest)
+        sizes = start.sizes_at(best.x) if self._traced is None else start.pooled_sizes_at(best.x)
+        length = first_length(direction, sizes, longest)
         search = MoreThuente.start(slope, length, longest)
         memory = replace(memory, pairs=pairs.forgotten(spoilt), direction=direction, search=search)
         return memory, Prediction(direction, -slope / 2, scales)

@@ -12,6 +12,7 @@ from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Problem
 from jaxbound._linalg.products import dot, ratio
 from jaxbound._methods.lbfgsb.pairs import Pairs
+from jaxbound._methods.lbfgsb.pinning import pinned
 
 _SHORTENING = 4
 
@@ -34,19 +35,24 @@ def preconditioned_step(
 
     rest, weights = pairs.deflated(jnp.where(free, scale * slopes, 0))
     rest = jnp.where(free, rest, 0)
-    response = preconditioner(rest / scale, free)
+    change, curvature = pairs.newest()
+    if problem.has_bounds:
+        # Only those whose slopes felt the last step border on the free variables.
+        response = pinned(preconditioner, rest / scale, ~free & (change != 0))
+    else:
+        response = preconditioner(rest / scale)
     # Its scale is such that it has the curvature of the newest pair (Nocedal and Wright 2006,
     # equation 7.20). With no pair, it promises the same decrease as the plain step.
-    change, curvature = pairs.newest()
-    change = jnp.where(free, change / scale, 0)
-    gain = preconditioner(change, free).gain
+    change /= scale
+    gain = preconditioner(change).gain
     factor = jnp.where(
         (curvature > 0) & (gain > 0),
         response.gain / gain * (curvature / dot(change, change)),
         ratio(dot(rest, rest), dot(rest / scale, rest / scale)) / pairs.theta,
     )
     initial = jnp.where(response.is_usable, factor * response.vector / scale, rest / pairs.theta)
-    step = jnp.where(free, -scale * pairs.corrected(initial, weights), lone)
+    newton = -scale * pairs.corrected(jnp.where(free, initial, 0), weights)
+    step = jnp.where(free, newton, lone)
     is_refused = ~response.is_usable & jnp.any(rest != 0)
     return (_projected(problem, x, slopes, step) if problem.has_bounds else step), is_refused
 
