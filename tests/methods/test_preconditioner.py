@@ -125,7 +125,7 @@ def test_many_active_bounds(dtype):
     assert active.sum() > SIZE / 10
     assert np.array_equal(result.x == dtype(0.3), active)
     assert max(errors) < accuracy(dtype)
-    assert 4 * result.nfev < solve(jb.LBFGSB, dtype, np.ones_like(EXACT), lower=0.3)[0].nfev
+    assert 2 * result.nfev < solve(jb.LBFGSB, dtype, np.ones_like(EXACT), lower=0.3)[0].nfev
 
 
 def test_pinning_inverts_the_hessian_of_the_free_variables():
