@@ -22,6 +22,7 @@ from jaxbound._core.l1_term import (
     with_l1_term,
 )
 from jaxbound._core.method import Details, Frame, Method, Progress
+from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import first_true, record, select, when, when_in_place
 from jaxbound._core.status import Status, status_of
@@ -83,6 +84,10 @@ class Orthantwise(Method[Any]):
     @property
     def wants_hessian(self) -> bool:
         return self.method.wants_hessian
+
+    @property
+    def traced_preconditioner(self) -> Preconditioner | None:
+        return self.method.traced_preconditioner
 
     @property
     def settles(self) -> bool:
