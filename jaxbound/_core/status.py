@@ -61,7 +61,7 @@ MESSAGES = {
         "whose bounds or fixed values for a shared parameter have nothing in common."
     ),
     Status.STOPPED: "The callback or an exception stopped the solve. Start again from this x.",
-    Status.SKIPPED: "The curve was not fitted, since where= leaves it out.",
+    Status.SKIPPED: "Nothing was solved: where= leaves the curve out, or this is a cold_start.",
 }
 
 

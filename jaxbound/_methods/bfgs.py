@@ -157,8 +157,9 @@ class ActiveSetBFGS(Descent[Memory]):
     def stretched(self, memory: Memory, factor: Array) -> Memory:
         return replace(memory, active=memory.active.stretched(factor))
 
-    def guesses_curvature(self, warm: Details | None) -> bool:
-        return warm is None and self.initial_hessian is None
+    @property
+    def guesses_curvature(self) -> bool:
+        return self.initial_hessian is None
 
     def scales(self, problem: Problem, state: DescentState) -> Array:
         return state.memory.active.scales

@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -104,9 +106,10 @@ class Descent(Method[DescentState], Generic[M]):
         """With its guess at the inverse Hessian multiplied by `factor`, before any update."""
         return memory
 
-    def guesses_curvature(self, warm: Details | None) -> bool:
-        """Whether its first step is scaled from the size of the start."""
-        return warm is None
+    @property
+    def guesses_curvature(self) -> bool:
+        """Whether, from a cold start, its first step is scaled from the size of the start."""
+        return True
 
     def own_status(self, problem: Problem, memory: M, best: Evaluation) -> Array:
         """The verdict of the manual's own tests, once a direction is chosen."""
@@ -122,7 +125,9 @@ class Descent(Method[DescentState], Generic[M]):
             start=Start.at(problem, blank),
             noise=jnp.zeros_like(blank.value),
             stagnation=Stagnation.start(blank.value),
-            is_sizing=jnp.bool_(self.guesses_curvature(warm) and problem.x_scale is None),
+            is_sizing=jnp.bool_(
+                self.guesses_curvature and problem.x_scale is None and _is_cold(warm)
+            ),
         )
 
     def advance(self, problem: Problem, state: DescentState, trial: Evaluation) -> DescentState:
@@ -228,3 +233,11 @@ class Descent(Method[DescentState], Generic[M]):
         return replace(state, memory=memory, stagnation=stagnation).with_progress(
             status=status, optimality=prediction.optimality(problem, best)
         )
+
+
+def _is_cold(warm: Details | None) -> Array | bool:
+    """Details that carry nothing over are NaN throughout, so one entry of each tells."""
+    if warm is None:
+        return True
+    floats = [one for one in warm.values() if one.dtype.kind == "f" and one.size]
+    return reduce(and_, (jnp.isnan(one[(0,) * one.ndim]) for one in floats), jnp.bool_(True))

@@ -128,7 +128,8 @@ class OptaxMethod(Descent[Memory]):
         memory = replace(memory, restarts=failed)
         return Reply(memory, usable & (trial.value < best.value), usable, failed)
 
-    def guesses_curvature(self, warm: Details | None) -> bool:
+    @property
+    def guesses_curvature(self) -> bool:
         return False
 
     def scales(self, problem: Problem, state: DescentState) -> Array:

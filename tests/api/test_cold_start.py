@@ -37,6 +37,10 @@ def solve_gaps(target, start, earlier=None, **options):
     ("dtype", "options"),
     [
         (np.float32, {"method": "lm"}),
+        (np.float32, {"method": "bfgs"}),
+        (np.float64, {"method": "l-bfgs-b"}),
+        (np.float64, {"method": "cg"}),
+        (np.float64, {"method": "gill-murray"}),
         (np.float64, {"method": "tolmin", "constraints": ROW}),
         (np.float64, {"method": "sqp", "constraints": BALL}),
         (np.float32, {"method": jb.OptaxMethod(optax.adam(1.0))}),

@@ -228,8 +228,9 @@ class PowellCG(Descent[Memory]):
         search = PowellSearch.start(zero, zero)
         return replace(memory, scale=jnp.sqrt(factor) * memory.scale, search=search)
 
-    def guesses_curvature(self, warm: Details | None) -> bool:
-        return warm is None and self.expected_decrease is None
+    @property
+    def guesses_curvature(self) -> bool:
+        return self.expected_decrease is None
 
     def scales(self, problem: Problem, state: DescentState) -> Array:
         return jnp.sqrt(state.memory.softness) * state.memory.scale
