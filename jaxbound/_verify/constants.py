@@ -76,6 +76,8 @@ PROBES_IN_ROUND, MOST_ROUNDS = 4, 4
 UNEVEN, OUTLYING = log(3), log(100)
 # After a correction so large, the probes themselves were out of proportion.
 MISLEADING = log(1000)
+# A variable has outgrown its size if its probes or its step would be eps to minus this times that.
+OUTGROWN_POWER = 1 / 4
 # Conjugate gradients reduce their residual this far, within an allowance of steps that can double.
 RESIDUAL_REDUCTION, FIRST_ALLOWANCE, LAST_ALLOWANCE = 0.03, 20, 1000
 

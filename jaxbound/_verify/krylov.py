@@ -40,6 +40,7 @@ class KrylovModel(Model):
         step: The Newton step so far.
         residual: The model's gradient after `step`; while scaling, the largest response so far.
         direction: The next probe.
+        has_outgrown: The variables whose typical size has proved too small to have any effect.
         probes: How many the present stage has taken.
         allowance: The most for conjugate gradients. It doubles whenever it is used up.
         goal: The squared, scaled residual at which they end.
@@ -54,6 +55,7 @@ class KrylovModel(Model):
     step: Array
     residual: Array
     direction: Array
+    has_outgrown: Array
     is_scaling: Array
     is_done: Array
     probes: Array
@@ -68,14 +70,15 @@ class KrylovModel(Model):
         vector, zero, no = jnp.zeros_like(like.x), jnp.zeros_like(like.value), jnp.bool_(False)
         counts = jnp.int32(0), jnp.int32(constants.FIRST_ALLOWANCE)
         vectors, residuals = (vector, vector, vector), (zero, zero, zero)
-        return cls(Findings.none(like), vector, zero, *vectors, no, no, *counts, *residuals)
+        flags = jnp.zeros_like(like.x, bool), no, no
+        return cls(Findings.none(like), vector, zero, *vectors, *flags, *counts, *residuals)
 
     def begin(self, site: Site, scales: Array) -> Self:
         scales = jnp.where(jnp.isfinite(scales) & (scales > 0), scales, site.typical)
         # With no slope, as at a corner of the box, the step is zero whatever the scales.
         is_level = jnp.all(site.problem.projected_gradient(site.point.x, site.point.grad) == 0)
         return replace(
-            self._with_scales(site, scales),
+            replace(self, has_outgrown=jnp.zeros_like(scales, bool))._with_scales(site, scales),
             findings=Findings.none(site.point),
             step=jnp.zeros_like(scales),
             residual=jnp.zeros_like(scales),
@@ -163,11 +166,14 @@ class KrylovModel(Model):
             jnp.abs(error) > constants.OUTLYING
         )
         scales = self.scales * jnp.exp(-(common + jnp.where(corrected, error, 0)) / 2)
-        again = (largest(error) > constants.MISLEADING) & (
-            self.probes < constants.MOST_ROUNDS * constants.PROBES_IN_ROUND
-        )
-
-        return self._with_scales(site, scales)._begin_step(site, again)
+        # Probes that a tiny start keeps short would make their variables seem stiff.
+        wanted = scales * jnp.maximum(self._with_scales(site, scales).level, scales * slopes)
+        extent = self._extent(site)
+        outgrows = (slopes > 0) & (wanted > problem.eps**-constants.OUTGROWN_POWER * extent)
+        model = replace(self, has_outgrown=self.has_outgrown | outgrows)
+        again = (largest(error) > constants.MISLEADING) | jnp.any(model._extent(site) > extent)
+        again &= self.probes < constants.MOST_ROUNDS * constants.PROBES_IN_ROUND
+        return model._with_scales(site, scales)._begin_step(site, again)
 
     def _begin_step(self, site: Site, is_scaling: Array) -> Self:
         """Set conjugate gradients up, or else the next round."""
@@ -249,17 +255,23 @@ class KrylovModel(Model):
         x = site.point.x
         # Near the origin the value sets the level, unless it is mostly a constant.
         by_value = jnp.sqrt(jnp.abs(site.point.value) / scales.size)
-        by_value = jnp.fmin(by_value, jnp.mean(_extent(site) / scales))
+        by_value = jnp.fmin(by_value, jnp.mean(self._extent(site) / scales))
         by_x = _mean(jnp.abs(x) / scales, (x != 0) & (scales > 0))
         return replace(self, scales=scales, level=jnp.maximum(by_x, by_value))
 
     def _sizes(self, site: Site) -> Array:
         """In proportion to `scales`, as far as probes stay local, resolved and inside the box."""
         problem = site.problem
-        sizes = jnp.minimum(self.level * self.scales, 10 * _extent(site))
-        sizes = jnp.where(self.level > 0, sizes, _extent(site))
+        sizes = jnp.minimum(self.level * self.scales, 10 * self._extent(site))
+        sizes = jnp.where(self.level > 0, sizes, self._extent(site))
         sizes = jnp.maximum(sizes, problem.gradient_eps**0.25 * jnp.abs(site.point.x))
         return jnp.minimum(sizes, (problem.upper - problem.lower) / (2 * problem.gradient_eps**0.5))
+
+    def _extent(self, site: Site) -> Array:
+        """A variable that has outgrown its start counts as one that started at zero."""
+        unknown = site.problem.magnitudes(jnp.zeros_like(site.typical))
+        typical = jnp.maximum(site.typical, jnp.where(self.has_outgrown, unknown, 0))
+        return jnp.maximum(jnp.abs(site.point.x), typical)
 
     def _lone_step(self, site: Site) -> Array:
         """Each variable's Newton step if the others stood still."""
@@ -270,10 +282,6 @@ class KrylovModel(Model):
         problem, x, step = site.problem, site.point.x, self._lone_step(site)
         inside = (step >= problem.lower - x) & (step <= problem.upper - x)
         return inside & ~problem.is_on_bound(x)
-
-
-def _extent(site: Site) -> Array:
-    return jnp.maximum(jnp.abs(site.point.x), site.typical)
 
 
 def _mean(values: Array, counted: Array) -> Array:

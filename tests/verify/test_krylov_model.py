@@ -1,8 +1,10 @@
 """The check of large problems, given a method that claims to have arrived wherever it is."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxbound as jb
 from jaxbound._core.records import record
@@ -82,3 +84,18 @@ def test_a_point_without_slope_needs_no_probe():
     result, _ = solve(ANSWER)
     assert result.success
     assert result.nfev == 1
+
+
+def test_a_tiny_start_hides_no_variable():
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(160, 130)) + random.normal(size=(160, 1))
+    data = matrix @ random.normal(size=130) + 20 * random.normal(size=160)
+    starts = random.random((16, 130)) * np.logspace(-30, -8, 16)[:, None]
+
+    def cost(x):
+        return jnp.sum((matrix.astype(x.dtype) @ x - data.astype(x.dtype)) ** 2)
+
+    solve = jax.vmap(lambda start: jb.minimize(cost, start, lower=0, method="l-bfgs-b"))
+    found = jax.jit(solve)(starts.astype(np.float32))
+    assert found.success.all()
+    np.testing.assert_allclose(found.fun, scipy.optimize.nnls(matrix, data)[1] ** 2, rtol=1e-4)
