@@ -1,7 +1,7 @@
 """The slope of exp(log w + c) at w = 0, as in a mixture with an empty component.
 
 That is w eᶜ, but autodiff meets 0 × ∞ in it. So the derivatives are taken with w a hair above zero,
-and the values as they are written.
+and the values as they are written. Where that would mislead, the derivatives too are as written.
 """
 
 from typing import Any
@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbound._core.program import Program, trace
+from jaxbound._core.varying import axes_of_type, vary
 from jaxbound._evaluate.steps import INDEXING, REARRANGING, Known, Node, Step, Steps, holds
 
 _LOGARITHMS = {"log", "log1p"}
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 # `logaddexp` has a rule of its own.
 _EXPONENTIALS = {"exp", "logistic", "custom_jvp_call"}
 # A term of an input is a term of the result.
@@ -27,47 +29,57 @@ def with_empty_weights(program: Program, constants: list[Any], x: Any) -> tuple[
     if program.primitives().isdisjoint(_LOGARITHMS):
         return program, constants
     steps = Steps(program)
-    logarithms = _logarithms_in_exponents(steps.steps) & steps.descendants({steps.inputs[-1]})[1]
-    later, changed = steps.descendants(logarithms)
-    if not logarithms or any(step.equation.effects for step in later):
+    varying = steps.descendants({steps.inputs[-1]})[1]
+    logarithms = _logarithms_of_weights(steps, varying)
+    later, changed = steps.descendants({step.outputs[0] for step in logarithms})
+    if steps.outputs[0] not in changed or any(step.equation.effects for step in later):
         return program, constants
+    others = [step for step in steps.steps if changed.isdisjoint(step.outputs)]
+    tests = [step for step in others if step.name in _COMPARISONS and step.outputs[0] in varying]
     outputs = list(dict.fromkeys(node for node in steps.outputs if node in changed))
 
+    def finish(known: Known, is_raised: Any) -> list[Any]:
+        raised = {step.outputs[0]: _logarithm(step, known, is_raised) for step in logarithms}
+        return list(map(steps.run_only(later, known | raised).__getitem__, outputs))
+
+    def try_hair(known: Known) -> tuple[Array, list[Any]]:
+        """It says nothing of the slope if it changes the value, or might turn a test."""
+        written, near = finish(known, False), finish(known, True)
+        is_sound = _is_within_rounding(written[0], near[0])
+        for test in tests:
+            left, right = (known.get(node, node.constant) for node in test.inputs)
+            is_sound &= ~jnp.any(left == right)
+        return is_sound, written
+
     def function(x: Array) -> Any:
-        zeros: list[Array] = []
-
-        def take(step: Step, values: list[Any]) -> list[Any]:
-            if logarithms.isdisjoint(step.outputs):
-                return steps.as_written(step, values)
-            zeros.append(values[0] == (0 if step.name == "log" else -1))
-            return [_raised_logarithm(step.name, values[0], zeros[-1])]
-
-        def as_written(known: Known) -> list[Any]:
-            own = [step for step in steps.steps if not changed.isdisjoint(step.outputs)]
-            read = {node for step in own for node in step.inputs} - changed
-            given = {
-                node: lax.stop_gradient(value) for node, value in known.items() if node in read
-            }
-            return list(map(steps.run_only(own, given).__getitem__, outputs))
-
-        given = dict(zip(steps.inputs, [*constants, x], strict=True))
-        known = steps.run_only(steps.steps, given, take)
-        raised = [known[node] for node in outputs]
-        written = lax.cond(
-            jnp.any(jnp.stack(list(map(jnp.any, zeros)))),
-            lambda: as_written(known),
-            lambda: list(map(lax.stop_gradient, raised)),
-        )
-        for node, value, near in zip(outputs, written, raised, strict=True):
+        known = steps.run_only(others, dict(zip(steps.inputs, [*constants, x], strict=True)))
+        still = {node: lax.stop_gradient(value) for node, value in known.items()}
+        zeros = jnp.stack([jnp.any(_is_zero(step, known)) for step in logarithms])
+        blanks = [
+            vary(jnp.zeros(n.aval.shape, n.aval.dtype), axes_of_type(n.aval)) for n in outputs
+        ]
+        untried = vary(jnp.asarray(False), axes_of_type(outputs[0].aval)), blanks
+        is_raised, written = lax.cond(jnp.any(zeros), lambda: try_hair(still), lambda: untried)
+        for node, value, near in zip(outputs, written, finish(known, is_raised), strict=True):
+            value = jnp.where(is_raised, value, lax.stop_gradient(near))
             known[node] = _with_slope_of(value, near) if holds(node, np.floating) else value
         return steps.result(known)
 
     return trace(function, x)
 
 
-def _logarithms_in_exponents(steps: list[Step]) -> set[Node]:
+def _logarithms_of_weights(steps: Steps, varying: set[Node]) -> list[Step]:
+    """The first in each chain. That of data over a variable is pinned, which `limits` knows."""
+    quotients = (step for step in steps.steps if step.name == "div")
+    pinned = {step.outputs[0] for step in quotients if step.inputs[0] not in varying}
+    found = [s for s in _logarithms_in_exponents(steps.steps) if s.inputs[0] in varying - pinned]
+    later = steps.descendants({step.outputs[0] for step in found})[1]
+    return [step for step in found if step.inputs[0] not in later]
+
+
+def _logarithms_in_exponents(steps: list[Step]) -> list[Step]:
     terms: set[Node] = set()
-    found: set[Node] = set()
+    found: list[Step] = []
     for step in reversed(steps):
         is_term = not terms.isdisjoint(step.outputs)
         if step.name in _EXPONENTIALS or (is_term and step.name in _ADDITIVE):
@@ -75,7 +87,7 @@ def _logarithms_in_exponents(steps: list[Step]) -> set[Node]:
         elif is_term and step.name == "sub":
             terms.add(step.inputs[0])
         elif is_term and step.name in _LOGARITHMS and holds(step.outputs[0], np.floating):
-            found.update(step.outputs)
+            found.append(step)
     return found
 
 
@@ -84,8 +96,13 @@ def _hair(like: Array) -> float:
     return 2.0 ** (jnp.finfo(like.dtype).minexp // 3)
 
 
-def _raised_logarithm(name: str, argument: Array, is_zero: Array) -> Array:
-    if name == "log":
+def _is_zero(logarithm: Step, known: Known) -> Array:
+    return known[logarithm.inputs[0]] == (0 if logarithm.name == "log" else -1)
+
+
+def _logarithm(step: Step, known: Known, is_raised: Any) -> Array:
+    argument, is_zero = known[step.inputs[0]], _is_zero(step, known) & is_raised
+    if step.name == "log":
         return jnp.log(jnp.where(is_zero, argument + _hair(argument), argument))
     raised = jnp.log(
         jnp.where(is_zero, lax.optimization_barrier(1 + argument) + _hair(argument), 1)
@@ -93,15 +110,14 @@ def _raised_logarithm(name: str, argument: Array, is_zero: Array) -> Array:
     return jnp.where(is_zero, raised, jnp.log1p(jnp.where(is_zero, 0, argument)))
 
 
+def _is_within_rounding(value: Array, near: Array) -> Array:
+    rounding = 8 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value) + _hair(value) ** 0.5
+    return jnp.all(jnp.abs(near - value) <= rounding)
+
+
 @jax.custom_jvp
 def _with_slope_of(value: Array, near: Array) -> Array:
     return value
 
 
-@_with_slope_of.defjvp
-def _slope_if_near(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    """Where the hair has changed the value, it says nothing of the slope at zero."""
-    value, near = lax.stop_gradient(primals)
-    rounding = 8 * float(jnp.finfo(value.dtype).eps) * jnp.abs(value) + _hair(value) ** 0.5
-    is_far = jnp.isfinite(value) & (jnp.abs(near - value) > rounding)
-    return _with_slope_of(*primals), tangents[1] * jnp.where(is_far, jnp.nan, 1).astype(near.dtype)
+_with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))

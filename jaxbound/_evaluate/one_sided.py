@@ -121,6 +121,7 @@ class FirstOrder(_Modes):
 
         if can_trace(twice_in_reverse):
             return twice_in_reverse()
+        _require_own_copies(places, inputs)
         return _transposed(pull, outputs, changes)
 
 
@@ -152,6 +153,7 @@ class SecondOrder(_Modes):
             return self.push(places, inputs, changes)
         (output,) = self._first.function(inputs)
         if places != (self._x,):
+            _require_own_copies(places, inputs)
             like = jnp.broadcast_to(output, (inputs[-1].size, output.size))
             return _transposed(partial(self._pull, places, given), [like], changes)
         bend = partial(self._bend(places), given, changes[0])
@@ -198,6 +200,7 @@ class SecondOrder(_Modes):
     def _bend_by_differences(
         self, places: Places, given: Arrays, way: Array, weights: Array
     ) -> Arrays:
+        _require_own_copies(places, given[: len(self.like)])
         gradient = partial(self._gradient, places, given, weights)
         return slope_by_differences(gradient, given[self._x], way, Reach(*given[len(self.like) :]))
 
@@ -215,18 +218,35 @@ def _of_some(function: Callable[[Arrays], Any], inputs: Arrays, places: Places) 
 def _transposed(linear: OfInputs, like: Arrays, weights: Arrays) -> Arrays:
     """The transpose of a map from arrays `like` these, for one application to each entry."""
 
-    def entry(place: int, index: Array) -> Array:
+    def entry(place: int, index: Array) -> Any:
         array = like[place]
         unit = (jnp.arange(array.size, dtype=index.dtype) == index).astype(array.dtype)
         units = list(map(jnp.zeros_like, like))
         units[place] = vary(unit.reshape(array.shape), varying_axes(array))
         terms = [jnp.sum(a * b) for a, b in zip(linear(units), weights, strict=True)]
-        return jnp.sum(jnp.stack([term.astype(array.dtype) for term in terms]))
+        return sum(_over_devices(term.astype(array.dtype), array) for term in terms)
 
     return [
         _each(partial(entry, place), jnp.arange(array.size, dtype=jnp.int32)).reshape(array.shape)
         for place, array in enumerate(like)
     ]
+
+
+def _over_devices(term: Array, array: Array) -> Array:
+    """Inside `shard_map`, the cotangent of an `array` that devices share is the sum of theirs."""
+    sharing = varying_axes(term) - varying_axes(array)
+    return vary(lax.psum(term, tuple(sharing)) if sharing else term, varying_axes(array))
+
+
+def _require_own_copies(places: Places, inputs: Arrays) -> None:
+    """Reverse mode sums over the devices that share an input, and their parts are needed apart."""
+    for place in places:
+        if axes := varying_axes(inputs[-1]) - varying_axes(inputs[place]):
+            raise NotImplementedError(
+                "this derivative of a solve, whose function has no forward mode, needs each device "
+                "of the shard_map to have its own copy of what is differentiated: before the "
+                f'solve, set value = jax.lax.pcast(value, {tuple(axes)}, to="varying")'
+            )
 
 
 def _each(function: Callable[[Any], Any], rows: Any) -> Any:

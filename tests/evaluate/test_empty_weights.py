@@ -85,3 +85,24 @@ def test_a_barrier_on_the_same_logarithm_stays_infinite():
         return 100 * jnp.exp(logarithm) - logarithm
 
     assert_allclose(jb.minimize(cost, 1.0, lower=0).x, 0.01, rtol=1e-6)
+
+
+def test_a_test_of_the_weight_hides_no_slope():
+    prices = np.array([0.0, 1, 2])
+
+    def cost(weights):
+        logs = jnp.log(weights)
+        return jnp.sum(jnp.where(weights > 0, jnp.exp(logs) * logs, 0)) + prices @ weights
+
+    assert_allclose(jb.minimize(cost, np.ones(3), lower=0).x, np.exp(-1 - prices), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dose_over", [jnp.divide, lambda dose, half: dose * (1 / half)])
+def test_a_dose_of_zero_is_no_empty_weight(dose_over):
+    def response(dose, top, half):
+        logs = jnp.log(dose_over(dose, half))
+        return top * (jax.nn.sigmoid(logs) + jax.nn.sigmoid(0.3 * logs))
+
+    doses = np.float32([0, 0.1, 0.3, 1, 3, 10, 30])
+    fit = jb.curve_fit(response, doses, response(doses, 1, 2), np.float32([0.8, 1]), lower=1e-3)
+    assert_allclose(fit.x, [1, 2], rtol=1e-4)

@@ -130,6 +130,26 @@ def test_the_derivative_of_a_solve(solve, function, derive, dtype):
     assert_allclose(found, truth(solve), atol=2e-4 if dtype == "float64" else 2e-2)
 
 
+def test_a_value_that_the_devices_of_a_shard_map_share():
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    targets = np.array([1.0, 2.0])
+
+    def total(softplus, share, weight):
+        @partial(jax.shard_map, mesh=mesh, in_specs=(jax.P(), jax.P("i")), out_specs=jax.P("i"))
+        def roots(weight, target):
+            weight = share(weight)
+            return jb.minimize(lambda x: jnp.sum((softplus(weight * x) - target) ** 2), target).x
+
+        return roots(weight, targets).sum()
+
+    expected = -np.log(np.expm1(targets)).sum() / 1.1**2
+    shared, copied = jnp.asarray, partial(lax.pcast, axis_name="i", to="varying")
+    for derive, *case in (jax.grad, forward_only, shared), (jax.jacfwd, reverse_only, copied):
+        assert_allclose(jax.jit(derive(partial(total, *case)))(1.1), expected, rtol=1e-6)
+    with pytest.raises(NotImplementedError, match="own copy of what is differentiated"):
+        jax.jit(jax.jacfwd(partial(total, reverse_only, shared)))(1.1)
+
+
 def test_the_second_derivative_of_a_solve():
     def root(target):
         return jb.minimize(lambda x: (reverse_only(x) - target) ** 2, 0.0, tol=1e-12).x
