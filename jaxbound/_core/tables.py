@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbound._core.host_arrays import on_host
 from jaxbound._core.names import by_name, entries_by_name
-from jaxbound._core.status import Status
+from jaxbound._core.status import SMOOTH_FUN, Status
 from jaxbound._core.warning import warn
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _FIGURES = "status", "success", "chi2", "reduced_chi2", "dof", "aic", "bic", "level", "nit", "nfev"
 _UNLISTED: dict[str, Any] = dict.fromkeys(
-    ["grad", "aux", "bound_multipliers", "history", "details", "residual", "cov"]
+    ["grad", "aux", "bound_multipliers", "history", "residual", "cov"]
 )
 
 
@@ -64,7 +64,8 @@ def to_xarray(fit: "Fit") -> Any:
 
 
 def _listed_part(purpose: str, fit: "Fit", keep_lazy: bool = False) -> "Fit":
-    listed = on_host(purpose, replace(fit, **_UNLISTED), keep_lazy=keep_lazy)
+    details = {name: value for name, value in fit.details.items() if name == SMOOTH_FUN}
+    listed = on_host(purpose, replace(fit, details=details, **_UNLISTED), keep_lazy=keep_lazy)
     return replace(listed, _labels=fit._labels)
 
 

@@ -28,7 +28,7 @@ def test_statistics_leave_out_the_term_and_what_it_switches_off(dtype):
     assert fit.success.all()
     assert_allclose(fit.x, [[3, -2, 0.25], [3, -1, 0]], rtol)
     assert_allclose(fit.fun, squares / 2 + [0, 1], rtol)
-    assert_allclose(fit.chi2, squares, rtol)
+    assert_allclose([fit.chi2, fit.to_dataframe()["chi2"]], [squares] * 2, rtol)
     assert_array_equal(fit.dof, 12 - varied)
     assert_allclose(fit.stderr, [[error[0]] * 3, [error[1], error[1], np.nan]], rtol)
     assert_allclose(fit.aic, 12 * np.log(squares / 12) + 2 * varied, rtol)
