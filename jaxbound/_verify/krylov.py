@@ -40,7 +40,7 @@ class KrylovModel(Model):
         step: The Newton step so far.
         residual: The model's gradient after `step`; while scaling, the largest response so far.
         direction: The next probe.
-        has_outgrown: The variables whose typical size has proved too small to have any effect.
+        outgrown: The largest typical size that has proved too small to have any effect.
         probes: How many the present stage has taken.
         allowance: The most for conjugate gradients. It doubles whenever it is used up.
         goal: The squared, scaled residual at which they end.
@@ -55,7 +55,7 @@ class KrylovModel(Model):
     step: Array
     residual: Array
     direction: Array
-    has_outgrown: Array
+    outgrown: Array
     is_scaling: Array
     is_done: Array
     probes: Array
@@ -70,15 +70,14 @@ class KrylovModel(Model):
         vector, zero, no = jnp.zeros_like(like.x), jnp.zeros_like(like.value), jnp.bool_(False)
         counts = jnp.int32(0), jnp.int32(constants.FIRST_ALLOWANCE)
         vectors, residuals = (vector, vector, vector), (zero, zero, zero)
-        flags = jnp.zeros_like(like.x, bool), no, no
-        return cls(Findings.none(like), vector, zero, *vectors, *flags, *counts, *residuals)
+        return cls(Findings.none(like), vector, zero, *vectors, zero, no, no, *counts, *residuals)
 
     def begin(self, site: Site, scales: Array) -> Self:
         scales = jnp.where(jnp.isfinite(scales) & (scales > 0), scales, site.typical)
         # With no slope, as at a corner of the box, the step is zero whatever the scales.
         is_level = jnp.all(site.problem.projected_gradient(site.point.x, site.point.grad) == 0)
         return replace(
-            replace(self, has_outgrown=jnp.zeros_like(scales, bool))._with_scales(site, scales),
+            replace(self, outgrown=jnp.zeros_like(self.level))._with_scales(site, scales),
             findings=Findings.none(site.point),
             step=jnp.zeros_like(scales),
             residual=jnp.zeros_like(scales),
@@ -168,12 +167,14 @@ class KrylovModel(Model):
         scales = self.scales * jnp.exp(-(common + jnp.where(corrected, error, 0)) / 2)
         # Probes that a tiny start keeps short would make their variables seem stiff.
         wanted = scales * jnp.maximum(self._with_scales(site, scales).level, scales * slopes)
-        extent = self._extent(site)
-        outgrows = (slopes > 0) & (wanted > problem.eps**-constants.OUTGROWN_POWER * extent)
-        model = replace(self, has_outgrown=self.has_outgrown | outgrows)
-        again = (largest(error) > constants.MISLEADING) | jnp.any(model._extent(site) > extent)
+        most = problem.eps**-constants.OUTGROWN_POWER * self._extent(site)
+        outgrown = jnp.max(site.typical, where=(slopes > 0) & (wanted > most), initial=0)
+        model = replace(self, outgrown=jnp.maximum(self.outgrown, outgrown))
+        model = model._with_scales(site, scales)
+        growth = jnp.log(jnp.max(ratio(model._sizes(site), sizes)))
+        again = jnp.maximum(largest(error), growth) > constants.MISLEADING
         again &= self.probes < constants.MOST_ROUNDS * constants.PROBES_IN_ROUND
-        return model._with_scales(site, scales)._begin_step(site, again)
+        return model._begin_step(site, again)
 
     def _begin_step(self, site: Site, is_scaling: Array) -> Self:
         """Set conjugate gradients up, or else the next round."""
@@ -270,7 +271,7 @@ class KrylovModel(Model):
     def _extent(self, site: Site) -> Array:
         """A variable that has outgrown its start counts as one that started at zero."""
         unknown = site.problem.magnitudes(jnp.zeros_like(site.typical))
-        typical = jnp.maximum(site.typical, jnp.where(self.has_outgrown, unknown, 0))
+        typical = jnp.maximum(site.typical, jnp.where(site.typical <= self.outgrown, unknown, 0))
         return jnp.maximum(jnp.abs(site.point.x), typical)
 
     def _lone_step(self, site: Site) -> Array:

@@ -90,7 +90,7 @@ def test_a_tiny_start_hides_no_variable():
     random = np.random.default_rng(0)
     matrix = random.normal(size=(160, 130)) + random.normal(size=(160, 1))
     data = matrix @ random.normal(size=130) + 20 * random.normal(size=160)
-    starts = random.random((16, 130)) * np.logspace(-30, -8, 16)[:, None]
+    starts = random.random((64, 130)) * np.logspace(-30, -8, 64)[:, None]
 
     def cost(x):
         return jnp.sum((matrix.astype(x.dtype) @ x - data.astype(x.dtype)) ** 2)
