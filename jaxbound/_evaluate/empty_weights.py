@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbound._core.program import Program, trace
-from jaxbound._core.varying import axes_of_type, vary
+from jaxbound._core.varying import axes_of_type, vary, varying_axes
 from jaxbound._evaluate.steps import INDEXING, REARRANGING, Known, Node, Step, Steps, holds
 
 _LOGARITHMS = {"log", "log1p"}
@@ -33,6 +33,9 @@ def with_empty_weights(program: Program, constants: list[Any], x: Any) -> tuple[
     logarithms = _logarithms_of_weights(steps, varying)
     later, changed = steps.descendants({step.outputs[0] for step in logarithms})
     if steps.outputs[0] not in changed or any(step.equation.effects for step in later):
+        return program, constants
+    axes = axes_of_type(steps.outputs[0].aval)
+    if axes - varying_axes(x):  # Inside `shard_map`, this trace only settles the type of x.
         return program, constants
     others = [step for step in steps.steps if changed.isdisjoint(step.outputs)]
     tests = [step for step in others if step.name in _COMPARISONS and step.outputs[0] in varying]
@@ -58,7 +61,7 @@ def with_empty_weights(program: Program, constants: list[Any], x: Any) -> tuple[
         blanks = [
             vary(jnp.zeros(n.aval.shape, n.aval.dtype), axes_of_type(n.aval)) for n in outputs
         ]
-        untried = vary(jnp.asarray(False), axes_of_type(outputs[0].aval)), blanks
+        untried = vary(jnp.asarray(False), axes), blanks
         is_raised, written = lax.cond(jnp.any(zeros), lambda: try_hair(still), lambda: untried)
         for node, value, near in zip(outputs, written, finish(known, is_raised), strict=True):
             value = jnp.where(is_raised, value, lax.stop_gradient(near))

@@ -243,9 +243,9 @@ def _require_own_copies(places: Places, inputs: Arrays) -> None:
     for place in places:
         if axes := varying_axes(inputs[-1]) - varying_axes(inputs[place]):
             raise NotImplementedError(
-                "this derivative of a solve, whose function has no forward mode, needs each device "
-                "of the shard_map to have its own copy of what is differentiated: before the "
-                f'solve, set value = jax.lax.pcast(value, {tuple(axes)}, to="varying")'
+                "JAX lacks a derivative of the solve's function, so each device of the shard_map "
+                "needs its own copy of what is differentiated: before the solve, set "
+                f'value = jax.lax.pcast(value, {tuple(axes)}, to="varying")'
             )
 
 

@@ -79,6 +79,20 @@ def test_a_component_that_starts_empty_is_filled_and_values_are_as_written():
     assert_allclose(found.aux[2:], [[0, -np.inf], [-np.inf, 0]])
 
 
+def test_a_mixture_inside_shard_map():
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    @partial(jax.shard_map, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    def solve(price):
+        def cost(weights):
+            return by_logsumexp(log_densities(MEANS), weights) + price[0] * weights.sum()
+
+        return jb.minimize(cost, np.ones(3), lower=0).x[None]
+
+    found = jax.jit(solve)(POINTS.size * np.array([1.0, 2.0]))
+    assert_allclose(found, np.outer([1, 0.5], true_weights(MEANS)), rtol=1e-6)
+
+
 def test_a_barrier_on_the_same_logarithm_stays_infinite():
     def cost(weight):
         logarithm = jnp.log(weight)
