@@ -139,7 +139,8 @@ def test_solves_keep_nothing_alive():
     targets = [solve_and_forget(number) for number in range(2)]
     before = census()
     targets += [solve_and_forget(number) for number in range(2, 12)]
-    assert census() == before
+    # The counts may fall, as what earlier tests left behind is let go.
+    assert np.all(np.less_equal(census(), before))
     assert [target() for target in targets] == [None] * 12
 
 
