@@ -134,13 +134,12 @@ def test_solves_keep_nothing_alive():
     def census():
         gc.collect()
         kinds = (jax.extend.core.Jaxpr, jb.Result)
-        return len(jax.live_arrays()), sum(type(one) in kinds for one in gc.get_objects())
+        return jax.live_arrays() + [one for one in gc.get_objects() if type(one) in kinds]
 
     targets = [solve_and_forget(number) for number in range(2)]
-    before = census()
+    before = census()  # Held, so that nothing an earlier test left can be let go meanwhile.
     targets += [solve_and_forget(number) for number in range(2, 12)]
-    # The counts may fall, as what earlier tests left behind is let go.
-    assert np.all(np.less_equal(census(), before))
+    assert set(map(id, census())) == set(map(id, before))
     assert [target() for target in targets] == [None] * 12
 
 
