@@ -24,47 +24,51 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
-  - Solving:
-      - minimize.md
-      - modules.md
-      - constraints.md
-      - sparsity.md
-      - warm-starts.md
-      - choosing.md
-      - gradients.md
+  - Start:
+      - index.md
       - statuses.md
-      - verification.md
-      - derivatives.md
-      - black-boxes.md
-      - multistart.md
-      - optax.md
-      - plots.md
-  - Fitting:
+  - Fit:
       - fitting.md
       - images.md
-      - global-fits.md
       - models.md
-      - odes.md
       - noise.md
       - uncertainty.md
       - reports.md
+      - plots.md
+      - global-fits.md
+      - odes.md
       - data.md
+  - Minimise:
+      - minimize.md
+      - constraints.md
+      - sparsity.md
+      - black-boxes.md
+      - multistart.md
+      - warm-starts.md
+      - choosing.md
+  - Differentiate:
+      - derivatives.md
+      - gradients.md
+      - modules.md
+      - optax.md
   - Scale:
       - batches.md
       - engines.md
-      - gpus.md
-      - large-problems.md
       - scale.md
       - sharding.md
+      - gpus.md
+      - large-problems.md
       - benchmarks.md
-  - Moving in:
+  - Move in:
       - migration/index.md
       - migration/scipy.md
       - migration/lmfit.md
       - migration/imsl.md
       - migration/nag.md
-  - Methods:
+  - How it works:
+      - architecture.md
+      - kernels.md
+      - verification.md
       - methods/lm.md
       - methods/bfgs.md
       - methods/gill-murray.md
@@ -73,6 +77,4 @@ nav:
       - methods/tolmin.md
       - methods/sqp.md
       - methods/bobyqa.md
-  - architecture.md
-  - kernels.md
   - reference.md
