@@ -1,6 +1,6 @@
 """From a stored cube of decay curves to labelled maps, with xarray, Zarr and Dask.
 
-Needs `pip install "jaxbound[dask]" xarray zarr`. The cube is read, fitted and written a block at a
+Needs `pip install ".[dask]" xarray zarr`. The cube is read, fitted and written a block at a
 time. To use a cluster, create a `dask.distributed.Client` first; nothing else changes.
 """
 
@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 import jaxbound as jb
+
+MAPS = ["height", "lifetime", "lifetime_stderr", "status"]
 
 
 def store_cube(path):
@@ -25,22 +27,8 @@ def store_cube(path):
     return lifetime
 
 
-def decay(time, params):
-    return params["height"] * jnp.exp(-time / params["lifetime"])
-
-
-def fit_cube(signal):
-    """Lazy maps over every dimension of `signal` but time."""
-    time = signal.time.values
-
-    def fit_line(curves):
-        # A row of the data is a line of the image, and curve_fit takes its pixels as a batch.
-        fit = jb.curve_fit(decay, time, curves, {"height": 50.0, "lifetime": 1.0}, lower=0.01)
-        return {**fit.x, "lifetime_error": fit.stderr["lifetime"], "status": fit.status}
-
-    maps = jb.solve_many(fit_line, signal.transpose("y", "x", "time"))
-    labelled = {name: (("y", "x"), array) for name, array in maps.items()}
-    return xr.Dataset(labelled, coords={"y": signal.y, "x": signal.x})
+def decay(time, height, lifetime):
+    return height * jnp.exp(-time / lifetime)
 
 
 def main():
@@ -48,11 +36,13 @@ def main():
         cube, result = Path(folder, "cube.zarr"), Path(folder, "maps.zarr")
         truth = store_cube(cube)
         signal = xr.open_zarr(cube, consolidated=False).signal
-        fit_cube(signal).to_zarr(result, consolidated=False)
+        start = {"height": 50.0, "lifetime": 1.0}
+        fit = jb.curve_fit(decay, signal.time, signal, start, lower=0.01)  # Nothing is read yet.
+        fit.to_xarray()[MAPS].to_zarr(result, consolidated=False)
         maps = xr.open_zarr(result, consolidated=False).load()
     print(maps)
     assert (maps.status == jb.Status.CONVERGED).all()
-    assert 0.8 < ((maps.lifetime - truth) / maps.lifetime_error).std() < 1.2
+    assert 0.8 < ((maps.lifetime - truth) / maps.lifetime_stderr).std() < 1.2
 
 
 if __name__ == "__main__":

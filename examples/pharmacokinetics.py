@@ -1,7 +1,7 @@
 """Fit a two-compartment model, written as an ODE for Diffrax, to each patient of a study.
 
 A dose is absorbed from the gut into the blood, which exchanges it with the tissue and clears it.
-Each patient has a dose of their own, and some samples are missing.
+Each patient has a dose of their own, and some samples are missing. Needs `diffrax`.
 """
 
 import diffrax
