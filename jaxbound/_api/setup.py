@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbound._api.arguments import as_tuple, convert_args
+from jaxbound._api.at_once import solve_at_once
 from jaxbound._api.boxed_rows import BoxedRows, boxes_of
 from jaxbound._api.methods import Structure, choose_method, default_for_quadratic, wrapped
 from jaxbound._api.opaque import Binding, Opaque
 from jaxbound._api.present import present_result
-from jaxbound._api.tracing import Objective, reply_shapes, trace_objective
+from jaxbound._api.tracing import Course, Objective, machine_for, reply_shapes
 from jaxbound._api.variables import Variables
 from jaxbound._api.warm_start import method_to_continue, warm_details
 from jaxbound._core.evaluation import Needs
@@ -163,8 +164,22 @@ class Setup:
 
     def solve(self, objective: Objective, *, valid_data: Any = np.True_) -> Result:
         setup = self._suited_to(objective)
-        machine, task = setup.assemble(objective)
-        return setup.present(solve(machine, replace(task, valid_data=valid_data)))
+        return setup.present(setup.with_task(valid_data=valid_data).run(objective))
+
+    def run(
+        self,
+        objective: Objective,
+        present: Callable[[Outcome], Any] | None = None,
+        with_information: bool = False,
+    ) -> Outcome:
+        """The arguments are those of `assemble`."""
+        outcome = None
+        if self.callback is None and self.nonlinear is None:
+            outcome = solve_at_once(objective, self.task, self._course(with_information))
+        return outcome or solve(*self.assemble(objective, present, with_information))
+
+    def _course(self, with_information: bool) -> Course:
+        return Course(self.history, with_information, self.derivative == CENTRAL_DIFFERENCE)
 
     def _suited_to(self, objective: Objective) -> "Setup":
         method, has_autodiff = self.if_quadratic, self.derivative in (None, "jvp", "vjp")
@@ -208,9 +223,6 @@ class Setup:
         """What the primitive takes. `present` makes the results that the host is shown."""
         shown = present or self.present
         host, operands = self._host(shown, caller)
-        needs = self.task.method.needs
-        if with_information and needs is Needs.GRADIENT:
-            needs = Needs.GAUSS_NEWTON
         if self.nonlinear is not None:
             objective = ConstrainedObjective.of(
                 objective, self.nonlinear, self.task.x0, self._bounds
@@ -218,14 +230,10 @@ class Setup:
         if isinstance(self.nonlinear, BoxedRows):
             places = self.nonlinear.places
             objective = WithHostRows(objective, places, is_difference(self.derivative))
-        task, program, autodiff = trace_objective(objective, needs, self.task, host, operands)
         callback = self.callback
         observer = None if callback is None else lambda outcome: _is_true(callback(shown(outcome)))
-        starts_central = self.derivative == CENTRAL_DIFFERENCE
-        machine = Machine(
-            program, self.history, with_information, starts_central, observer, host, autodiff
-        )
-        return machine, task
+        course = self._course(with_information)
+        return machine_for(objective, self.task, course, observer, host, operands)
 
     def _host(
         self, shown: Callable[[Outcome], Any], caller: Source | None

@@ -1,10 +1,10 @@
 """From an objective to the programs that a machine runs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxbound._core.request import Replies, Request
 from jaxbound._core.stencil import Stencil
 from jaxbound._core.varying import axes_of_type, is_inside_shard_map, vary, varying_axes
 from jaxbound._engines.host import Host
-from jaxbound._engines.machine import Task
+from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._evaluate.degree import quadratic_of
 from jaxbound._evaluate.lagrangian import factored_hessian, with_hessians
 from jaxbound._evaluate.outputs import is_difference, is_supplied
@@ -28,7 +28,31 @@ from jaxbound._linalg.triangular import LOOPED_SIZE
 Objective = Callable[[Request, Needs], Evaluation]
 
 
-def trace_objective(
+class Course(NamedTuple):
+    """The options of a `Machine` that are plain values."""
+
+    history: int
+    with_information: bool
+    starts_central: bool
+
+
+def machine_for(
+    objective: Objective,
+    task: Task,
+    course: Course,
+    observer: Callable[[Outcome], bool] | None = None,
+    host: Host | None = None,
+    operands: Sequence[Any] = (),
+) -> tuple[Machine, Task]:
+    """What the primitive takes. Only the `host` reads the `operands`."""
+    needs = task.method.needs
+    if course.with_information and needs is Needs.GRADIENT:
+        needs = Needs.GAUSS_NEWTON
+    task, program, autodiff = _trace_objective(objective, needs, task, host, list(operands))
+    return Machine(program, *course, observer, host, autodiff), task
+
+
+def _trace_objective(
     objective: Objective, needs: Needs, task: Task, host: Host | None, operands: list[Any]
 ) -> tuple[Task, Program, Program | str | None]:
     """The task with its constants, the objective's program, and `Machine.autodiff`.

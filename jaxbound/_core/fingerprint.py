@@ -81,10 +81,12 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
 
 def _describe(value: Any) -> Any:
+    if value is None or type(value) is int:  # The commonest by far.
+        return value
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if value not in _inner_jaxprs:
             jaxpr, constants = open_jaxpr(value)
-            _inner_jaxprs[value] = _Hashed((fingerprint(jaxpr), _describe(constants)))
+            _inner_jaxprs[value] = Hashed((fingerprint(jaxpr), _describe(constants)))
         return _inner_jaxprs[value]
     if hasattr(value, "fingerprint"):  # A solve inside the objective.
         return value.fingerprint()
@@ -104,7 +106,7 @@ def _describe(value: Any) -> Any:
     return type(value), value
 
 
-class _Hashed(tuple[Any, ...]):
+class Hashed(tuple[Any, ...]):
     """A tuple that remembers its hash."""
 
     @cached_property

@@ -69,6 +69,8 @@ class Layout:
 
     def point(self, flat: Any) -> Any:
         """What the user's functions take: the variables with the passengers."""
+        if self.shapes == (flat.shape[-1:],):
+            return self.assemble([flat])
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

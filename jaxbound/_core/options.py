@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array
 
 TIMES = date, timedelta
+_PLAIN = np.ndarray, np.generic, float, int
 
 
 def is_traced(value: Any) -> bool:
+    if isinstance(value, _PLAIN):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import jax
@@ -44,8 +44,12 @@ class Program:
         """Every equation, those of nested jaxprs included."""
         return equations_in(self.jaxpr.eqns)
 
-    def primitives(self) -> set[str]:
-        return {equation.primitive.name for equation in self.equations()}
+    def primitives(self) -> frozenset[str]:
+        return self._primitives
+
+    @cached_property
+    def _primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in self.equations())
 
     @property
     def has_rules(self) -> bool:

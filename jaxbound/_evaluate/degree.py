@@ -3,9 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxbound._core.options import is_traced
@@ -25,10 +24,15 @@ def quadratic_of(program: Program) -> Quadratic | None:
 
     Such a function is defined everywhere, and without effects nobody can see where it is called.
     """
-    value = _value(program)
+    value = _outputs(program).value
     if value.degree > 2 or program.jaxpr.effects:
         return None
     return Quadratic.FORM if value.has_form else Quadratic.SQUARES
+
+
+def degree_of(program: Program) -> float:
+    """That of the first thing that it returns."""
+    return _outputs(program)[0].degree
 
 
 class _Polynomial(NamedTuple):
@@ -44,7 +48,8 @@ class _Polynomial(NamedTuple):
     has_form: bool = False
 
 
-def _value(program: Program) -> _Polynomial:
+def _outputs(program: Program) -> Any:
+    """The program's result, with a `_Polynomial` in place of each array."""
     steps = Steps(program)
     known: dict[Node, _Polynomial] = defaultdict(_Polynomial, {steps.inputs[-1]: _Polynomial(1)})
     for step in steps.steps:
@@ -56,7 +61,7 @@ def _value(program: Program) -> _Polynomial:
         for node in step.outputs:
             own = degree if holds(node, np.floating) or not degree else math.inf
             known[node] = _Polynomial(own, step.name in _SUMS or any(summed), has_form)
-    return known[jax.tree.unflatten(jax.tree.structure(program.output), steps.outputs).value]
+    return steps.result({node: known[node] for node in steps.outputs})
 
 
 def _degree(step: Step, inputs: Sequence[float]) -> float:

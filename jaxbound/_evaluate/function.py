@@ -23,10 +23,10 @@ from jaxbound._evaluate.autodiff import (
     each_variable,
     may_lack_a_mode,
     only_mode,
-    shared_autodiff,
 )
 from jaxbound._evaluate.empty_weights import with_empty_weights
 from jaxbound._evaluate.extrapolation import Reach
+from jaxbound._evaluate.form import Form, Source
 from jaxbound._evaluate.in_advance import with_callbacks_in_advance
 from jaxbound._evaluate.integers import without_wrapping
 from jaxbound._evaluate.limits import with_limits
@@ -48,6 +48,7 @@ class Function:
         can_pull_back: Whether the gradient of a sum can be had without the Jacobian.
         autodiff: The outputs with their Jacobian, unless that is supplied.
         ruled: For points like the given one, if JAX may lack a mode or a second derivative.
+        source: What it was made from, if a solve of a like function can stand for its own.
     """
 
     call: Callable[[Array], Any] | None
@@ -55,6 +56,7 @@ class Function:
     can_pull_back: bool = False
     autodiff: Callable[[Array], Outputs] | None = None
     ruled: Callable[[Array], Ruled] | None = None
+    source: Source | None = None
 
     @staticmethod
     def trace(
@@ -96,11 +98,17 @@ class Function:
                 return settled or Ruled(*prepared(x), x, mode, reach)
 
             return replace(function, autodiff=lambda x: ruled(x).with_jacobian(x), ruled=ruled)
-        if mode == "supplied":
-            return function
+        autodiff: Callable[[Array], Outputs] = partial(by_autodiff, traced, mode)
         if is_settled and can_share(program):
-            return replace(function, autodiff=shared_autodiff(program, constants, mode))
-        return replace(function, autodiff=partial(by_autodiff, traced, mode))
+            source = Source(program, constants, mode, function.can_pull_back)
+            function, autodiff = replace(function, source=source), source.autodiff
+        return function if mode == "supplied" else replace(function, autodiff=autodiff)
+
+    @staticmethod
+    def of_form(form: Form, operands: list[Any]) -> "Function":
+        call = partial(form.call, operands)
+        autodiff = None if form.mode == "supplied" else partial(by_autodiff, call, form.mode)
+        return Function(call, form.shape, form.can_pull_back, autodiff)
 
     def value(self, request: Request) -> Outputs:
         if request.replies is not None:

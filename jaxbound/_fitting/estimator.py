@@ -18,7 +18,6 @@ from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.result import Fit, Result
 from jaxbound._engines.eager import each_problem
 from jaxbound._engines.machine import Outcome
-from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, is_difference
 from jaxbound._fitting.convention import adapt
@@ -107,8 +106,7 @@ class Estimator:
     ) -> Outcome:
         def run(setup: Setup, with_information: bool) -> Outcome:
             shown = present if with_information else None
-            machine, task = setup.assemble(objective, shown, with_information)
-            return solve(machine, replace(task, valid_data=valid))
+            return setup.with_task(valid_data=valid).run(objective, shown, with_information)
 
         if setup.task.method.needs is not Needs.VALUE or not self.options.has_residuals:
             return run(setup, True)
