@@ -44,9 +44,8 @@ def on_one(function: Callable[..., Any], settings: Settings, *arguments: Any) ->
 def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = None) -> list[Any]:
     if batch.settings.obstacle is not None or not jaxpr.outvars:
         return _by_xla(jaxpr, batch, operands)
-    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes, batch.settings.gpu)
-    if kernel is not None and not objection_to_batch(kernel, batch.shape):
-        return kernel(batch.shape, operands, monitor, batch.settings.threads)
+    if (results := by_kernel(jaxpr, batch, operands, monitor)) is not None:
+        return results
     first, rest = _split(jaxpr, batch.settings.gpu)
     if not first.eqns or not rest.eqns:
         return _by_xla(jaxpr, batch, operands)
@@ -57,6 +56,16 @@ def map_jaxpr(jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = No
     known.update(zip(first.outvars, ((one, batch.all_axes) for one in made), strict=True))
     given, axes = zip(*(known[variable] for variable in rest.invars), strict=True)
     return map_jaxpr(rest, batch.with_axes(axes), list(given), monitor)
+
+
+def by_kernel(
+    jaxpr: Jaxpr, batch: Batch, operands: list[Any], monitor: Any = None
+) -> list[Any] | None:
+    """`None` unless one kernel can do it all. The settings must have no obstacle."""
+    kernel = _compiled(Keyed(fingerprint(jaxpr), jaxpr), batch.kernel_axes, batch.settings.gpu)
+    if kernel is None or objection_to_batch(kernel, batch.shape):
+        return None
+    return kernel(batch.shape, operands, monitor, batch.settings.threads)
 
 
 @lru_cache(maxsize=128)

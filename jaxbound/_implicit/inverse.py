@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,13 @@ from jaxbound._core.program import Program
 from jaxbound._core.varying import unit_vectors
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._implicit.optimality import has_solution, residual_of, unknowns_of
+from jaxbound._implicit.rotations import small_pseudo_inverse
 from jaxbound._implicit.selective import where_needed
 from jaxbound._implicit.solver import Inverse
 from jaxbound._linalg.krylov import Multiply
 from jaxbound._linalg.products import dot, largest
 from jaxbound._linalg.pseudo_inverse import invert_definite, pseudo_inverse
-from jaxbound._linalg.triangular import diagonal
+from jaxbound._linalg.triangular import UNROLLED_SIZE, diagonal
 
 # Up to this many variables K is formed and inverted. Beyond, it is only ever multiplied by.
 DENSE_SIZE = 256
@@ -46,13 +48,13 @@ def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) 
         scale = _balance(matrix, size)
         metric = jnp.where(jnp.arange(scale.size) < size, 1, scale)
         if task.problem.has_constant_hessian:
-            return pseudo_inverse(matrix, scale, metric, 8 * eps)
-        step = dot(pseudo_inverse(matrix, scale, metric, 100 * eps**0.5), conditions(solution))
+            return _pseudo_inverse(matrix, scale, metric, 8 * eps)
+        step = dot(_pseudo_inverse(matrix, scale, metric, 100 * eps**0.5), conditions(solution))
         is_polish = largest(step[:size]) <= eps**0.25 * largest(outcome.x)
         x = task.problem.clip(jnp.where(is_polish, outcome.x - step[:size], outcome.x))
         polished = _jacobian(conditions, jnp.concatenate([x, solution[size:]]))
         polished = jnp.where(jnp.all(jnp.isfinite(polished)), polished, matrix)
-        return pseudo_inverse(polished, scale, metric, 8 * eps)
+        return _pseudo_inverse(polished, scale, metric, 8 * eps)
 
     wanted = has_solution(outcome)
     if (frame := outcome.frame) is not None:
@@ -67,6 +69,16 @@ def invert_conditions(exact: Program, task: Task, outcome: Outcome, width: int) 
     doubtful = wanted & finite & ~trusted
     careful = where_needed(doubtful, partial(carefully, matrix), width)
     return Inverse(jnp.where(finite, jnp.where(doubtful, careful, inverse), jnp.nan), frame)
+
+
+@jax.jit
+def _pseudo_inverse(matrix: Array, *options: Any) -> Array:
+    """A kernel can hold no call of LAPACK, and an accelerator stops at each test of a loop."""
+    if len(matrix) > UNROLLED_SIZE:
+        return pseudo_inverse(matrix, *options)
+    return lax.platform_dependent(
+        matrix, *options, cpu=small_pseudo_inverse, default=pseudo_inverse
+    )
 
 
 def _fits(frame: Frame, conditions: Multiply, solution: Array) -> Array:

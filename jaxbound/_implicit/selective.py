@@ -1,7 +1,8 @@
 """Work that a batch does only for the problems that need it.
 
-Under `vmap` a `lax.cond` runs both sides for every problem. This primitive gathers the problems
-that need the work into lanes instead, whether the `vmap` is inside or outside a derivative.
+Under `vmap` a `lax.cond` runs both sides for every problem. This primitive takes a real branch in a
+kernel, or else gathers the problems that need the work into lanes, whether the `vmap` is inside or
+outside a derivative.
 """
 
 import math
@@ -20,7 +21,7 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxbound._core.program import trace
 from jaxbound._core.varying import axes_of_type, evaluate_untyped, forget, vary
 from jaxbound._engines.batch import Batch, fold_vmaps
-from jaxbound._engines.mapping import map_jaxpr
+from jaxbound._engines.mapping import by_kernel, map_jaxpr
 from jaxbound._engines.per_device import (
     choose_split,
     explicit_split,
@@ -30,6 +31,7 @@ from jaxbound._engines.per_device import (
 )
 from jaxbound._engines.settings import lower_by_platform
 from jaxbound._engines.xla.pool import running_count
+from jaxbound._linalg.triangular import LOOPED_SIZE
 
 T = TypeVar("T")
 
@@ -77,11 +79,22 @@ def _run(*operands: Any, jaxpr: Jaxpr, batch: Batch, width: int) -> list[Array]:
 def _run_untyped(jaxpr: Jaxpr, width: int, batch: Batch, operands: list[Any]) -> list[Array]:
     count = math.prod(batch.shape)
     shapes: list[Any] = [variable.aval for variable in jaxpr.outvars]
-    zeros = [jnp.zeros(batch.shape + one.shape, one.dtype) for one in shapes]
-    if not batch.shape:
-        return lax.cond(operands[0], partial(evaluate_untyped, jaxpr, operands[1:]), lambda: zeros)
+
+    def zeros(leading: tuple[int, ...] = ()) -> list[Array]:
+        return [jnp.zeros(leading + one.shape, one.dtype) for one in shapes]
+
+    def branch(needed: Array, *constants: Any) -> list[Array]:
+        return lax.cond(needed, partial(evaluate_untyped, jaxpr, constants), zeros)
+
     if not count:
-        return zeros
+        return zeros(batch.shape)
+    is_small = all(one.size <= LOOPED_SIZE**2 for one in shapes)
+    if is_small and batch.settings.obstacle is None:
+        program, _ = trace(branch, *batch.one_problem(operands))
+        if (results := by_kernel(program.jaxpr, batch, operands)) is not None:
+            return results
+    if not batch.shape:
+        return branch(*operands)
     width = min(width, count)
     needed = lax.broadcast_in_dim(operands[0], batch.shape, batch.axes[0]).ravel()
     constants = batch.with_axes(batch.axes[1:])
@@ -98,8 +111,8 @@ def _run_untyped(jaxpr: Jaxpr, width: int, batch: Batch, operands: list[Any]) ->
         pairs = zip(stored, found, strict=True)
         return first + width, [rows.at[problems].set(lanes, mode="drop") for rows, lanes in pairs]
 
-    flat = [jnp.zeros((count, *one.shape), one.dtype) for one in shapes]
-    flat = lax.while_loop(lambda carry: queue[carry[0]] < count, trip, (jnp.int32(0), flat))[1]
+    start = jnp.int32(0), zeros((count,))
+    flat = lax.while_loop(lambda carry: queue[carry[0]] < count, trip, start)[1]
     return [rows.reshape(batch.shape + rows.shape[1:]) for rows in flat]
 
 

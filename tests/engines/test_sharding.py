@@ -31,7 +31,7 @@ def collectives_in_loops(text):
     """The names of the collectives in all that a `while` of a compiled program reaches."""
     computations = dict(re.findall(r"^(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
     pending, seen = re.findall(r"(?:condition|body)=(%[\w.-]+)", text), set()
-    assert pending
+    assert pending or "jaxbound_kernel" in text
     while pending:
         seen.add(name := pending.pop())
         pending += (set(re.findall(r"%[\w.-]+", computations[name])) & set(computations)) - seen
