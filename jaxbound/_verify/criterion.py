@@ -127,10 +127,15 @@ def _is_imprecise(site: Site, model: Model, prediction: Prediction) -> Array:
     rounding = rounding_effect(problem, model.diagonal, point.x)
     if point.spacing is not None:  # Differences see x no finer than this.
         rounding += model.resolution(site)
-    is_ill_conditioned = model.conditioning(prediction.scales) > problem.eps**-0.5
-    cancels = rounding > constants.CANCELLATION_ERROR**2 * model.curvature_along_x(site)
+    conditioning = model.conditioning(prediction.scales)
+    signal = model.curvature_along_x(site)
+    cancels = rounding > constants.CANCELLATION_ERROR**2 * signal
     is_significant = rounding > constants.SIGNIFICANT_SHARE * jnp.abs(point.value)
+    # Where large terms cancel, a value may be small beside their rounding and yet far from zero.
+    is_zero = _is_all_but_zero(site, model) & ~cancels
+    is_zero &= abs(point.value) <= problem.eps**0.5 * signal
     # Probes that must outgrow the rounding leave a curved valley, and cannot see it fall.
-    is_lost = model.findings.is_singular & ~_is_all_but_zero(site, model)
+    is_lost = model.findings.is_singular & ~is_zero
     is_lost = when(is_lost, lambda _: model.may_be_in_valley(site), is_lost)
-    return is_ill_conditioned & ((cancels & is_significant) | is_lost)
+    is_lost &= conditioning > model.doubtful_conditioning(site)
+    return (cancels & is_significant & (conditioning > problem.eps**-0.5)) | is_lost

@@ -82,7 +82,6 @@ class JacobianModel(DenseModel):
             is_linear=is_resolved & ~pending,
             sizes=sizes,
             squares=squares,
-            along_x=jnp.sum(dot(point.x, columns) ** 2),
             rank=_count(is_resolved),
             lost=dependent & has_lost,
         )
@@ -95,6 +94,13 @@ class JacobianModel(DenseModel):
         parts = model.is_complete & jnp.any(lost) & ~self.is_parting
         detour = jnp.where(parts, self.sizes * irregular(self.sizes), model.detour)
         return replace(model, lost=lost, is_parting=parts, detour=detour), is_lower
+
+    def curvature_along_x(self, site: Site) -> Array:
+        """From the Jacobian even after probes, whose rounding would hide that terms cancel."""
+        assert site.point.gauss_newton is not None
+        free = ~site.problem.blocks(site.point.x, -site.point.grad)
+        effects = jnp.where(free[None], upper(site.point.gauss_newton), 0)
+        return jnp.sum(dot(effects, site.point.x) ** 2)
 
     def collapsed(self) -> Array:
         return self.lost
@@ -119,6 +125,10 @@ class JacobianModel(DenseModel):
         products = dot(effects.T, effects)
         lengths = jnp.sqrt(diagonal(products))
         return jnp.any(products < -constants.OPPOSED_COSINE * jnp.outer(lengths, lengths))
+
+    def doubtful_conditioning(self, site: Site) -> float:
+        """Where columns are nearly parallel, as powers are, each sine may be the last's square."""
+        return (constants.CLEAR_SINE * site.problem.eps) ** -0.5
 
     def can_excuse(self, site: Site) -> Array:
         """A very slight derivative says nothing of the effect of a step that would matter."""

@@ -152,6 +152,10 @@ class Model(ABC):
         """Whether a site where it is singular may lie on a way down, and not be a minimum."""
         return jnp.bool_(True)
 
+    def doubtful_conditioning(self, site: Site) -> float:
+        """Beyond this, a direction that seems singular may only be too slight to resolve."""
+        return site.problem.eps**-0.5
+
     def collapsed(self) -> Array:
         """The variables that have an effect of their own elsewhere, but nowhere near the site."""
         return jnp.zeros_like(self.findings.no_effect)

@@ -95,3 +95,19 @@ def test_a_sum_of_squares_with_too_few_terms_has_no_plateau():
     result = jax.vmap(solve)(matrices, (matrices @ sparse)[..., 0])
     assert np.all(result.success)
     assert result.fun.max() < 1e-20
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [("float32", 6), ("float64", 13)])
+def test_powers_that_rounding_makes_dependent_do_not_pass_for_redundant(dtype, decades):
+    rng, steps = np.random.default_rng(0), np.linspace(0, 4, 20)
+    offsets = np.logspace(0, decades, 600)
+    xdata = (offsets[:, None] + steps).astype(dtype)
+    ydata = rng.normal(2 * np.exp(-0.7 * steps), 0.05, xdata.shape).astype(dtype)
+    fit = jb.curve_fit(
+        lambda x, p: jnp.polyval(p, x), jb.per_curve(xdata), ydata, np.zeros(4, dtype)
+    )
+    pairs = zip(xdata.astype(float), ydata.astype(float), strict=True)
+    least = np.array([np.polyfit(x - x[0], y, 3, full=True)[1][0] / 2 for x, y in pairs])
+    success = np.array(fit.success)
+    assert success[offsets < 10].all()
+    np.testing.assert_allclose(np.array(fit.fun)[success], least[success], rtol=0.01)
