@@ -16,7 +16,7 @@ from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.likelihoods import Likelihood
 from jaxbound._evaluate.losses import LOSSES, Terms
 from jaxbound._evaluate.outputs import Extras
-from jaxbound._linalg.products import dot
+from jaxbound._linalg.products import dot, gram_of
 from jaxbound._linalg.triangular import (
     cholesky,
     diagonal,
@@ -174,7 +174,7 @@ class ResidualObjective:
 def _gauss_newton(columns: Array, terms: Terms) -> tuple[Array, Array, Array | None]:
     """The cost's Hessian without the function's curvature: safeguarded, factored, and signed."""
     weighted = columns if terms.weight is None else columns * terms.weight[None]
-    gram = dot(weighted, weighted.T)
+    gram = gram_of(weighted)
     if terms.curvature is None:
         return gram, factor_columns(*lax.stop_gradient((weighted, gram))), None
     signed = dot(columns * terms.curvature[None], columns.T)
@@ -189,6 +189,6 @@ def _factor_if_definite(columns: Array, weight: Array, signed: Array) -> tuple[A
 
     def safeguarded(_: Array) -> Array:
         weighted = columns * weight[None]
-        return factor_columns(weighted, dot(weighted, weighted.T))
+        return factor_columns(weighted, gram_of(weighted))
 
     return when(~is_definite, safeguarded, factor), is_definite

@@ -9,6 +9,11 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def gram_of(rows: Array) -> Array:
+    """`rows @ rows.T`, in the form that a kernel knows to be symmetric."""
+    return lax.dot_general(rows, rows, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+
+
 def norm(vectors: Array) -> Array:
     """The 2-norm over the last axis."""
     return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))

@@ -57,9 +57,9 @@ def orthogonalise(columns: Array, least_sine: Array | float = 0.0) -> Array:
         column = _line(remaining, k)
         products = jnp.where(index >= k, dot(remaining, column), 0)
         square = _line(products, k)
-        pivot = jnp.sqrt(jnp.where(square > _line(negligible, k), square, jnp.inf))
-        row = products / pivot
-        return remaining - (row / pivot)[:, None] * column[None], _with_row(factor, k, row)
+        scale = lax.rsqrt(jnp.where(square > _line(negligible, k), square, jnp.inf))
+        row = products * scale
+        return remaining - (row * scale)[:, None] * column[None], _with_row(factor, k, row)
 
     return loop(size, eliminate, (columns, jnp.zeros_like(columns, shape=(size, size))))[1]
 
@@ -72,13 +72,18 @@ def cholesky(gram: Array) -> Array:
         return lax.linalg.cholesky(gram + empty, symmetrize_input=False).T - empty
     index = jnp.arange(size, dtype=jnp.int32)
 
-    def eliminate(k: Array, factor: Array) -> Array:
-        row = _line(gram, k) - dot(_line(factor, k, axis=1), factor)
+    # The roots are taken last, so that no row waits for that of the row before.
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, reciprocals = carry
+        row = _line(gram, k) - dot(_line(rows, k, axis=1) * reciprocals, rows)
         pivot = _line(row, k)
-        row = only_where(index >= k, row) / jnp.sqrt(jnp.where(pivot == 0, jnp.inf, pivot))
-        return _with_row(factor, k, row)
+        reciprocal = jnp.where(pivot == 0, 0, 1 / pivot)
+        rows = _with_row(rows, k, only_where(index >= k, row))
+        return rows, _with_row(reciprocals, k, reciprocal)
 
-    return _by_rows(size, eliminate, structural_zeros_like(gram))
+    blank = structural_zeros_like(gram)
+    rows, reciprocals = _by_rows(size, eliminate, (blank, blank[0]))
+    return upper(rows * (jnp.sqrt(diagonal(rows)) * reciprocals)[:, None])
 
 
 def semidefinite_cholesky(matrix: Array, least: float) -> Array:
@@ -110,8 +115,8 @@ def damp(factor: Array, damping: Array, free: Array) -> Array:
         column, own = _line(rest, k, axis=1), _line(damping, k)
         products = dot(column, rest)
         pivot = jnp.sqrt(_line(products, k) + own * own)
-        beyond = only_where(index > k, products) / pivot
-        rest -= (column / (pivot + own))[:, None] * beyond[None]
+        beyond = only_where(index > k, products) * (1 / pivot)
+        rest -= (column * (1 / (pivot + own)))[:, None] * beyond[None]
         return rest, _with_row(damped, k, jnp.where(index == k, pivot, beyond))
 
     return _by_rows(size, reflect, (factor, structural_zeros_like(factor)))[1]
@@ -122,12 +127,11 @@ def solve_normal(factor: Array, right: Array) -> Array:
     size = right.size
     if size > LOOPED_SIZE:
         return solve_triangular(factor, solve_triangular(factor, right, trans=1))
-    index = jnp.arange(size, dtype=jnp.int32)
+    index, reciprocals = jnp.arange(size, dtype=jnp.int32), 1 / diagonal(factor)
 
     def substitute(k: Array, axis: int, vector: Array) -> Array:
-        line = _line(factor, k, axis)
-        entry = _line(vector, k) / _line(line, k)
-        return jnp.where(index == k, entry, vector - entry * line)
+        entry = _line(vector, k) * _line(reciprocals, k)
+        return jnp.where(index == k, entry, vector - entry * _line(factor, k, axis))
 
     half = _by_rows(size, lambda k, vector: substitute(k, 0, vector), right)
     return _by_rows(size, lambda k, vector: substitute(size - 1 - k, 1, vector), half)
@@ -144,7 +148,7 @@ def invert(factor: Array) -> Array:
         k = size - 1 - count
         line = _line(factor, k)
         row = (index == k).astype(factor.dtype) - dot(line, inverse)
-        return _with_row(inverse, k, only_where(index >= k, row) / _line(line, k))
+        return _with_row(inverse, k, only_where(index >= k, row) * (1 / _line(line, k)))
 
     return _by_rows(size, substitute, structural_zeros_like(factor))
 

@@ -184,12 +184,16 @@ def _is_wild(problem: Problem, old: Evaluation, trial: Evaluation) -> Array:
 
 def _adapt_damping(problem: Problem, state: MarquardtState, seen: _Trial, model: Model) -> Damping:
     old, is_slow = state.damping, state.progress.iterations >= _SLOW
-    scale = jnp.where(is_slow, relative_scale(model.x, model.lengths), model.lengths)
+    scale = when(is_slow, partial(relative_scale, model.x), model.lengths)
     adapted = old.adapt(problem, scale, seen.accepted, seen.gain)
     adapted = replace(adapted, size=jnp.where(state.progress.has_started, adapted.size, old.size))
-    # A wild variable is held back from then on, as if its own size could remove the residual.
-    restraint = jnp.sqrt(2 * abs(state.progress.best.value)) / problem.magnitudes(model.x)
-    scale = jnp.where(seen.is_wild, jnp.maximum(restraint, adapted.scale), adapted.scale)
+
+    def restrained(scale: Array) -> Array:
+        """A wild variable is held back from then on, as if its own size could remove the misfit."""
+        restraint = jnp.sqrt(2 * abs(state.progress.best.value)) / problem.magnitudes(model.x)
+        return jnp.where(seen.is_wild, jnp.maximum(restraint, scale), scale)
+
+    scale = when(jnp.any(seen.is_wild), restrained, adapted.scale)
     return select(seen.needs_correction, old, replace(adapted, scale=scale))
 
 
