@@ -127,7 +127,7 @@ class Method(ABC, Generic[S]):
 
     @property
     def traced_preconditioner(self) -> Preconditioner | None:
-        """The user's, for the verifier and the derivative. A wrapper must forward it."""
+        """The user's, for the verifier and the derivative."""
         return None
 
     @property
@@ -174,6 +174,14 @@ class Method(ABC, Generic[S]):
         bad_start = ~state.progress.has_started & ~trial.is_usable(problem)
         again = self.start_again(problem, state, trial, failures)
         return select(bad_start, again, self.advance(problem, state, trial))
+
+    def in_company(self) -> Self:
+        """The same method for the lanes of a kernel, where it may wait before rare work."""
+        return self
+
+    def is_waiting(self, state: S) -> Array | bool:
+        """If so, it ignores the next evaluation, which does not count."""
+        return False
 
     def start_again(self, problem: Problem, state: S, trial: Evaluation, failures: Array) -> S:
         """Take in an unusable evaluation of the start, after `failures` others, and try nearby.
@@ -232,26 +240,33 @@ class Method(ABC, Generic[S]):
         """What is particular to the method, for the user and for a warm start."""
 
 
-class Rounds(Method[Any]):
-    """A method that runs an `inner` one several times within one solve."""
+class Wrapper(Method[Any]):
+    """A method that runs another, and needs what that needs."""
 
-    inner: Method[Any]
+    method: Method[Any]
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.method.name
 
     @property
     def needs(self) -> Needs:  # type: ignore[override]
-        return self.inner.needs
+        return self.method.needs
 
     @property
     def wants_hessian(self) -> bool:
-        return self.inner.wants_hessian
+        return self.method.wants_hessian
 
     @property
     def traced_preconditioner(self) -> Preconditioner | None:
-        return self.inner.traced_preconditioner
+        return self.method.traced_preconditioner
 
     @property
     def settles(self) -> bool:
-        return self.inner.settles
+        return self.method.settles
+
+    def is_valid(self) -> Array:
+        return self.method.is_valid()
 
     def default_max_evals(self, size: int) -> int:
-        return self.inner.default_max_evals(size)
+        return self.method.default_max_evals(size)

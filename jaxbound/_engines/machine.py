@@ -231,12 +231,13 @@ class Machine:
         before, trial = run.progress, _carried(trial)
         if run.refinement is None:
             state = _receive(task.method, task.problem, run.state, trial, run.trips)
-            run = replace(run, state=state, nfev=run.nfev + 1)
+            nfev = jnp.where(task.method.is_waiting(run.state), run.nfev, run.nfev + 1)
+            run = replace(run, state=state, nfev=nfev)
         else:
             run = _advance_by_differences(task, run, run.refinement, trial)
         has_iterated_enough = run.progress.has_started & (run.progress.iterations >= task.max_iter)
         status = status_of(
-            (~run.running, run.progress.status),
+            (~run.running | task.method.is_waiting(run.state), run.progress.status),
             (has_iterated_enough, Status.MAX_ITER),
             (_is_spent(task, run), Status.MAX_EVALS),
         )

@@ -19,6 +19,9 @@ from jaxbound._engines.kernel.routines import Routine, routine_of
 from jaxbound._engines.machine import Machine, Outcome, Run, Task
 from jaxbound._engines.processor import AnyKernel, compile_for, objection_on, objection_to_batch
 
+# An evaluation of up to so many scalars costs no more than a few times the method's own work.
+_CHEAP = 10_000
+
 
 class _Kernels(NamedTuple):
     """A solve, compiled.
@@ -80,6 +83,8 @@ def stages_of(machine: Machine, task: Task) -> tuple[Stages, Any]:
         return run.running, run
 
     def step(task: Task, _: Array, run: Run) -> tuple[Array, Run]:
+        if _may_wait(machine, run):
+            task = replace(task, method=task.method.in_company())
         run = machine.consume(task, run, machine.evaluate(task, run))
         return run.running, run
 
@@ -90,6 +95,12 @@ def stages_of(machine: Machine, task: Task) -> tuple[Stages, Any]:
     first, state = _traced(begin, task)
     last, outcome = _traced(finish, task, *state)
     return Stages(last, first, _traced(step, task, *state)[0]), jax.tree.structure(outcome)
+
+
+def _may_wait(machine: Machine, run: Run) -> bool:
+    """A lane that waits for others goes on evaluating in vain, so that must be cheap."""
+    is_cheap = routine_of(machine.objective.jaxpr).usual_work() <= _CHEAP
+    return is_cheap and run.history is None and run.refinement is None
 
 
 def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Routine, Any]:

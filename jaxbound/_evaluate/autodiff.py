@@ -13,10 +13,13 @@ from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._core.program import Program
 from jaxbound._core.stencil import Spacing
 from jaxbound._core.varying import unit_vectors, vary, varying_axes
+from jaxbound._core.zeros import along_unit_vectors
 from jaxbound._evaluate.limits import with_limits
 
 # Samples and tangents go through the function this many at a time, which bounds the memory.
 CHUNK = 32
+# Every kernel writes out a few tangents, and one that is asked to writes out up to the most.
+_FEW_TANGENTS, _MOST_TANGENTS = 4, 64
 
 # From the constants and x to `(output, (aux, supplied columns))`.
 Call = Callable[[list[Any], Array], Any]
@@ -33,18 +36,25 @@ class Outputs(NamedTuple):
 
 def by_autodiff(call: Callable[[Array], Any], mode: str, x: Array) -> Outputs:
     if mode == "jvp":
-        output, push_forward, (aux, _) = jax.linearize(call, x, has_aux=True)
-        if x.size <= CHUNK:
-            columns = jax.vmap(push_forward)(unit_vectors(x))
-        else:
-            columns = each_variable(x, lambda chosen: push_forward(_as_tangent(chosen, x)))
-        return Outputs(output.ravel(), columns.reshape(x.size, -1), aux)
+        forward = partial(_forward, call)
+        is_marked = _FEW_TANGENTS < x.size <= _MOST_TANGENTS
+        aux, output, columns = (along_unit_vectors(forward) if is_marked else forward)(x)
+        return Outputs(output, columns, aux)
     output, pull_back, (aux, _) = jax.vjp(call, x, has_aux=True)
     if output.ndim == 0:
         columns = pull_back(jnp.ones_like(output))[0][:, None]
     else:
         (columns,) = jax.vmap(pull_back, out_axes=1)(unit_vectors(output))
     return Outputs(output.ravel(), columns, aux)
+
+
+def _forward(call: Callable[[Array], Any], x: Array) -> tuple[Any, Array, Array]:
+    output, push_forward, (aux, _) = jax.linearize(call, x, has_aux=True)
+    if x.size <= _MOST_TANGENTS:
+        columns = jax.vmap(push_forward)(unit_vectors(x))
+    else:
+        columns = each_variable(x, lambda chosen: push_forward(_as_tangent(chosen, x)))
+    return aux, output.ravel(), columns.reshape(x.size, -1)
 
 
 def shared_autodiff(

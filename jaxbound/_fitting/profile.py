@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.method import Details, Method, Progress, Rounds
+from jaxbound._core.method import Details, Method, Progress, Wrapper
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import Status, is_running, status_of
@@ -82,7 +82,7 @@ class ProfileState:
 
 
 @record
-class Profile(Rounds):
+class Profile(Wrapper):
     """It starts from a point inside the confidence region.
 
     Attributes:
@@ -93,7 +93,7 @@ class Profile(Rounds):
 
     name: ClassVar[str] = "profile"
 
-    inner: Method[Any]
+    method: Method[Any]
     side: Array
     least: Array
     rise: Array
@@ -107,7 +107,7 @@ class Profile(Rounds):
         )
 
     def settle(self, problem: Problem, state: ProfileState) -> ProfileState:
-        inner = self.inner.settle(self._held(problem, state.bracket), state.inner)
+        inner = self.method.settle(self._held(problem, state.bracket), state.inner)
         # With no feasible point the round is over, but the trip must still evaluate one.
         is_open = is_running(inner.progress.status)
         query = jnp.where(is_open, inner.progress.query, state.anchor.point)
@@ -122,7 +122,9 @@ class Profile(Rounds):
         trial = self.hold.adjusted(trial, self.side * state.bracket.position)
 
         def receive(inner: Any) -> Any:
-            return self.inner.receive(self._held(problem, state.bracket), inner, trial, state.trips)
+            return self.method.receive(
+                self._held(problem, state.bracket), inner, trial, state.trips
+            )
 
         is_open = is_running(state.inner.progress.status)
         inner = when(is_open, receive, state.inner) if self.settles else receive(state.inner)
@@ -168,7 +170,7 @@ class Profile(Rounds):
         best = inner.progress.best
         if problem.rows is None:
             return best
-        is_feasible = self.inner.is_feasible(problem, inner)
+        is_feasible = self.method.is_feasible(problem, inner)
         return replace(best, value=jnp.where(is_feasible, best.value, jnp.inf))
 
     def _begin(
@@ -184,7 +186,7 @@ class Profile(Rounds):
         held, unknown = self._held(problem, bracket), jnp.full_like(like.value, jnp.inf)
         most = (_BOLDEST * (bound - anchor.point) for bound in (problem.lower, problem.upper))
         move = jnp.clip(anchor.direction * (bracket.position - anchor.position), *most)
-        inner = self.inner.start(
+        inner = self.method.start(
             held, replace(like, x=held.clip(anchor.point + move), value=unknown), warm
         )
         gives_up = (
@@ -198,7 +200,7 @@ class Profile(Rounds):
     def _next_round(self, problem: Problem, state: ProfileState) -> ProfileState:
         held, position = self._held(problem, state.bracket), state.bracket.position
         best, anchor = self._best(held, state.inner), state.anchor
-        multipliers = self.inner.multipliers(held, state.inner)
+        multipliers = self.method.multipliers(held, state.inner)
         moving = self.hold.moving(multipliers.active_bounds == 0)
         grad = best.grad
         if held.rows is not None:
@@ -226,7 +228,7 @@ class Profile(Rounds):
             jnp.where(has_secant, secant, anchor.direction),
         )
         state = self._begin(
-            problem, bracket, anchor, end, best, self.inner.details(held, state.inner)
+            problem, bracket, anchor, end, best, self.method.details(held, state.inner)
         )
         return (
             when(is_running(state.status), partial(self.settle, problem), state)

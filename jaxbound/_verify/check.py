@@ -24,6 +24,7 @@ class Stage(IntEnum):
     EXTENDING = 4  # Ever longer steps along a way down that the model lacks.
     JUDGING = 5  # The model is complete. This stage needs no evaluation.
     ENDED = 6
+    DUE = 7  # It waits for other lanes before it begins.
 
 
 class Outcome(NamedTuple):

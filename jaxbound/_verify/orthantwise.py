@@ -11,7 +11,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbound._core.evaluation import Evaluation, Needs, Smooth
+from jaxbound._core.evaluation import Evaluation, Smooth
 from jaxbound._core.l1_term import (
     can_switch_off,
     has_kink,
@@ -21,8 +21,7 @@ from jaxbound._core.l1_term import (
     start_for_sizes,
     with_l1_term,
 )
-from jaxbound._core.method import Details, Frame, Method, Progress
-from jaxbound._core.preconditioner import Preconditioner
+from jaxbound._core.method import Details, Frame, Method, Progress, Wrapper
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import first_true, record, select, when, when_in_place
 from jaxbound._core.status import Status, status_of
@@ -68,36 +67,10 @@ class OrthantState:
 
 
 @record
-class Orthantwise(Method[Any]):
+class Orthantwise(Wrapper):
     """Minimises the user's function plus Σ l1·|x|, with any method for gradients and bounds."""
 
     method: Method[Any]
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return self.method.name
-
-    @property
-    def needs(self) -> Needs:  # type: ignore[override]
-        return self.method.needs
-
-    @property
-    def wants_hessian(self) -> bool:
-        return self.method.wants_hessian
-
-    @property
-    def traced_preconditioner(self) -> Preconditioner | None:
-        return self.method.traced_preconditioner
-
-    @property
-    def settles(self) -> bool:
-        return self.method.settles
-
-    def is_valid(self) -> Array:
-        return self.method.is_valid()
-
-    def default_max_evals(self, size: int) -> int:
-        return self.method.default_max_evals(size)
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> OrthantState:
         blank = replace(blank, smooth=Smooth(blank.value, blank.grad))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Frame, Method, Progress
+from jaxbound._core.method import Details, Frame, Method, Progress, Wrapper
 from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Multipliers, Problem
-from jaxbound._core.records import record, select, when, when_in_place
+from jaxbound._core.records import record, select, static, when, when_in_place
 from jaxbound._core.status import NO_EFFECT, STALL_CAUSE, Cause, Status, is_running, status_of
+from jaxbound._core.waiting import once_gathered
 from jaxbound._linalg.products import dot
 from jaxbound._methods.stopping import Start
 from jaxbound._verify.check import Check, Outcome, Stage
@@ -56,36 +57,23 @@ def verified(method: Method[Any]) -> Method[Any]:
 
 
 @record
-class Verified(Method[Any]):
-    """It alone says `CONVERGED` or `STALLED`. If it finds a lower point, the method goes on."""
+class Verified(Wrapper):
+    """It alone says `CONVERGED` or `STALLED`. If it finds a lower point, the method goes on.
+
+    Attributes:
+        waits: Whether a check that is due waits for those of other lanes.
+    """
 
     method: Method[Any]
+    waits: bool = static(default=False)
 
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return self.method.name
+    def in_company(self) -> Self:
+        # A trip of these methods costs far more than the start of a check.
+        is_costly = self.needs is Needs.VALUE or self.method.takes_nonlinear_rows
+        return replace(self, waits=not is_costly)
 
-    @property
-    def needs(self) -> Needs:  # type: ignore[override]
-        return self.method.needs
-
-    @property
-    def wants_hessian(self) -> bool:
-        return self.method.wants_hessian
-
-    @property
-    def traced_preconditioner(self) -> Preconditioner | None:
-        return self.method.traced_preconditioner
-
-    @property
-    def settles(self) -> bool:
-        return self.method.settles
-
-    def is_valid(self) -> Array:
-        return self.method.is_valid()
-
-    def default_max_evals(self, size: int) -> int:
-        return self.method.default_max_evals(size)
+    def is_waiting(self, state: VerifiedState) -> Array | bool:
+        return self.waits and state.check.at(Stage.DUE)
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> VerifiedState:
         if warm is not None:
@@ -141,7 +129,8 @@ class Verified(Method[Any]):
     def _receive(
         self, problem: Problem, state: VerifiedState, trial: Evaluation, failures: Array
     ) -> VerifiedState:
-        was_checking, iterations = ~state.check.at(Stage.RESTING), state.progress.iterations
+        was_waiting, iterations = self.is_waiting(state), state.progress.iterations
+        was_checking = ~(state.check.at(Stage.RESTING) | was_waiting)
         state = self._to_check(problem, state, trial, was_checking)
         iterates = state.check.at(Stage.RESTING)
         inner = when_in_place(
@@ -151,7 +140,8 @@ class Verified(Method[Any]):
         )
         progress = inner.progress
         start = state.start.evaluated(progress.best)
-        best_rank = jnp.maximum(state.best_rank, clear_rank(problem, trial))
+        rank = jnp.where(was_waiting, 0, clear_rank(problem, trial))
+        best_rank = jnp.maximum(state.best_rank, rank)
         state = replace(state, inner=inner, start=start, best_rank=best_rank)
 
         has_stopped = (progress.status == int(Status.CONVERGED)) | (
@@ -160,6 +150,11 @@ class Verified(Method[Any]):
         is_due = self._is_review_due(problem, iterations, inner)
         begins = iterates & progress.has_started & (has_stopped | is_due)
         begins &= self.method.is_feasible(problem, inner)
+        if self.waits:
+            is_ready = begins | was_waiting
+            due = state.check.going((is_ready, Stage.DUE), otherwise=state.check.stage)
+            state = replace(state, check=due)
+            begins, iterates = once_gathered(is_ready), iterates | is_ready
         asked: dict[str, Any] = {"query": progress.query, "optimality": progress.optimality}
         asked |= {"best": progress.best} if self.needs is Needs.VALUE else {}
         check, asked = when_in_place(
@@ -273,7 +268,8 @@ class Verified(Method[Any]):
         if best.gauss_newton is not None:  # A sum of squares has a floor.
             return status
         is_feasible = self.method.is_feasible(problem, state.inner)
-        ends = has_ended | (is_running(status) & is_feasible & has_run_away(state.start, best))
+        runs_away = is_running(status) & is_feasible & has_run_away(state.start, best)
+        ends = has_ended | (runs_away & ~check.at(Stage.DUE))
 
         def conclude(_: Array) -> Array:
             limits = self.method.feasible_set(problem, state.inner)

@@ -30,7 +30,7 @@ def _flows(statement: Any) -> list[tuple[Any, Any]]:
     if type(statement) is Scalar:
         sources: tuple[Any, ...] = statement.arguments
         match statement.operation:
-            case "any":
+            case "any" | "count":
                 sources = ()
             case "read":
                 sources = (statement.detail,)

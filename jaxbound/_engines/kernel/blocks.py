@@ -87,6 +87,10 @@ def in_any_lane(condition: Scalar) -> Scalar:
     return expression("any", BOOL, (condition,))
 
 
+def count_lanes(condition: Scalar) -> Scalar:
+    return expression("count", INDEX, (condition,), building.get().lanes)
+
+
 def merge(taken: Scalar, new: Scalar, old: Scalar) -> Scalar:
     """`select`, inside a branch or a loop that runs only if some lane has `taken` it.
 

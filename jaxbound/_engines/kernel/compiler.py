@@ -2,6 +2,7 @@
 
 import gc
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from jaxbound._engines.kernel.rules import (  # noqa: F401
     reductions,
     shapes,
 )
-from jaxbound._engines.kernel.rules.table import RULES
+from jaxbound._engines.kernel.rules.table import RULES, count_scalars
 from jaxbound._engines.kernel.runtime import digest_of, runtime
 from jaxbound._engines.kernel.scalars import Graph, building
 from jaxbound._engines.kernel.targets import Target
@@ -40,7 +41,9 @@ _UNROLLED_PER_STEP = 6.5
 # A longer program would compile for too long, and could spill more than a thread's stack holds.
 _MOST_STEPS = 30_000
 # With a larger array, or more numbers in a state, problems side by side would overflow the cache.
-_LARGEST_IN_LANES, _LARGEST_STATE_IN_LANES = 16_384, 1024
+_LARGEST_IN_LANES, _LARGEST_STATE_IN_LANES = 16_384, 4096
+# Lanes wait for each other in every loop of unknown length, so with several they pay off less.
+_LARGEST_DIVERGING_STATE = 1024
 # A loop's vectors decide the order of its sums, so they are as long on every processor.
 _LOOP_BYTES = 64
 # Waking a thread takes as long as computing about this many scalars.
@@ -117,7 +120,9 @@ def compile_kernel(stages: Stages, axes: Sequence[Axes], target: Target | None =
     target = target or Target.host()
     steps, values = contents(filter(None, stages))
     state = sum(value.size for value in stages.finish.inputs[len(axes) :])
-    suits_lanes = any(own != () for own in axes) and state <= _LARGEST_STATE_IN_LANES
+    diverges = sum(step.name == "while" for step in steps) > 1
+    largest = _LARGEST_DIVERGING_STATE if diverges else _LARGEST_STATE_IN_LANES
+    suits_lanes = any(own != () for own in axes) and state <= largest
     graph = _blank_graph(steps, values, suits_lanes, target)
     constants, arrays = large_constants(values, graph)
     code, scratch = _generate(graph, partial(write_entry, stages, axes, constants), target)
@@ -162,7 +167,7 @@ def large_constants(values: list[Value], graph: Graph) -> tuple[list[Value], lis
 
 def longest_unrolled(steps: list[Step]) -> int:
     most = max(_MOST_UNROLLED, _UNROLLED_PER_STEP * len(steps))
-    fitting = (length for length in _UNROLLED if _scalars(steps, length) <= most)
+    fitting = (length for length in _UNROLLED if count_scalars(steps, length) <= most)
     return next(fitting, _UNROLLED[-1])
 
 
@@ -188,8 +193,7 @@ def _generate(graph: Graph, write: Callable[[], None], target: Target) -> tuple[
 def _blank_graph(
     steps: list[Step], values: list[Value], suits_lanes: bool, target: Target
 ) -> Graph:
-    is_double = any(value.dtype in (np.float64, np.complex128) for value in values)
-    size = 8 if is_double else 4
+    size = _usual_float_size(values)
     largest = max((value.size for value in values), default=0)
     unrolled = longest_unrolled(steps)
     if suits_lanes and largest <= _LARGEST_IN_LANES:
@@ -197,11 +201,10 @@ def _blank_graph(
     return Graph(lanes=1, loop_width=_LOOP_BYTES // size, unrolled=unrolled)
 
 
-def _scalars(steps: list[Step], unrolled: int) -> int:
-    """Roughly how many scalars the steps make, if axes up to this length are written out."""
-    total = 0
-    for step in steps:
-        space = RULES[step.name].space
-        for shape in [space(step)] if space else [value.shape for value in step.outputs]:
-            total += min(math.prod(n for n in shape if n <= unrolled), unrolled**2)
-    return total
+def _usual_float_size(values: list[Value]) -> int:
+    """In bytes. A solve in float32 may well hold a few doubles, such as Python's numbers."""
+    sizes = Counter[int]()
+    for value in values:
+        if value.dtype.kind in "fc":
+            sizes[np.finfo(value.dtype).bits // 8] += value.size
+    return max((4, 8), key=sizes.__getitem__)

@@ -14,7 +14,7 @@ from jaxbound._engines.kernel.assembly import (
     zero,
 )
 from jaxbound._engines.kernel.blocks import Branch, Exit, Loop
-from jaxbound._engines.kernel.instructions import any_lane, compute, half, splat
+from jaxbound._engines.kernel.instructions import any_lane, compute, count_lanes, half, splat
 from jaxbound._engines.kernel.memory import PLAIN, Access, Interleaving, Store, Variable, Write
 from jaxbound._engines.kernel.residents import Resident
 from jaxbound._engines.kernel.scalars import BOOL, POINTER, Block, Graph, Scalar
@@ -33,7 +33,7 @@ def emit(graph: Graph, residents: list[Resident]) -> tuple[str, int]:
         # The loader reserves no page for the addresses of library functions unless there are data.
         "@data = global i64 1",
         *emitter.writer.others.values(),
-        f"define void @{ENTRY}(ptr %job, ptr noalias %scratch) nounwind {{",
+        f"define void @{ENTRY}(ptr %job, ptr noalias %scratch) nounwind alignstack({ALIGNMENT}) {{",
         *emitter.prologue,
         "br label %body",
         *emitter.writer.lines,
@@ -104,6 +104,8 @@ class Emitter:
                 return _JOB
             case "any":
                 return any_lane(self.writer, self.value(scalar.arguments[0]))
+            case "count":
+                return count_lanes(self.writer, self.value(scalar.arguments[0], scalar.detail))
             case "half":
                 return half(self.writer, scalar, self.value(scalar.arguments[0]))
             case "read":

@@ -52,6 +52,11 @@ def any_lane(writer: Writer, flags: Operand) -> Operand:
     return writer.value("i1", f"icmp ne {bits}, 0")
 
 
+def count_lanes(writer: Writer, flags: Operand) -> Operand:
+    bits = writer.value(f"i{flags.width}", f"bitcast {flags} to i{flags.width}")
+    return writer.call("llvm.ctpop.i64", "i64", writer.value("i64", f"zext {bits} to i64"))
+
+
 def half(writer: Writer, scalar: Scalar, vector: Operand) -> Operand:
     size, which, result = scalar.width, scalar.detail, type_of(scalar.dtype, scalar.width)
     if size == 1:

@@ -19,6 +19,8 @@ _TRIPS_IN_PART = 128
 _TILE, _TILED_TERMS = 4, 2048
 # A small nest's loop of up to this many entries takes half vectors, which halves its code.
 _SHORT = 512
+# In lanes, a matrix's rows of up to this many entries are written out, to save a loop's overhead.
+_ROW = 24
 
 
 class Fold(NamedTuple):
@@ -30,11 +32,16 @@ class Fold(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """A loop along one axis. A trip takes `step` entries, one by one or as a vector."""
+    """A loop along one axis. A trip takes `step` entries, one by one or as a vector.
+
+    Attributes:
+        from_diagonal: Whether it starts where the loop around it is.
+    """
 
     extent: int
     step: int = 1
     is_vector: bool = False
+    from_diagonal: bool = False
 
 
 class _Trip(NamedTuple):
@@ -51,6 +58,7 @@ class Nest:
     Attributes:
         vector_axis: The axis along which memory is read in order, or `None` to take no vectors.
             Entries that are taken as vectors may be delivered twice.
+        is_symmetric: Whether the result is a symmetric matrix, of which half need be computed.
     """
 
     shape: Shape
@@ -59,11 +67,14 @@ class Nest:
     folded: Shape = ()
     fold: Fold | None = None
     vector_axis: int | None = -1
+    is_symmetric: bool = False
     sweeps: dict[int, Sweep] = field(init=False)
 
     def __post_init__(self) -> None:
         space = self.shape + self.folded
-        looped = looped_axes(space)
+        looped, graph = looped_axes(space), building.get()
+        if graph.lanes > 1 and len(looped) == 2 and math.prod(space) <= space[looped[0]] * _ROW:
+            del looped[1]
         self.sweeps = {axis: Sweep(space[axis]) for axis in looped}
         terms = math.prod(space[axis] for axis in looped)
         if self.folded and terms >= _TILED_TERMS:
@@ -71,16 +82,20 @@ class Nest:
             for axis in [axis for axis in looped if axis < len(self.shape)][-2:]:
                 if unrolled <= _TILE <= space[axis]:
                     self.sweeps[axis], unrolled = Sweep(space[axis], _TILE), unrolled * _TILE
-        if looped and self.vector_axis is not None and building.get().loop_width > 1:
+        if looped and self.vector_axis is not None and graph.loop_width > 1:
             wanted = self.vector_axis % len(space)
             axis = wanted if wanted in looped else looped[-1]
             is_short = space[axis] <= _SHORT and terms < _TILED_TERMS
-            width = building.get().loop_width // (2 if is_short else 1)
+            width = graph.loop_width // (2 if is_short else 1)
             # If the only tile lies along the vectors, it is one of vectors.
             if [tiled for tiled, sweep in self.sweeps.items() if sweep.step > 1] == [axis]:
                 width *= _TILE
             width = min(width, 1 << (space[axis].bit_length() - 1))
             self.sweeps[axis] = Sweep(space[axis], width, is_vector=width > 1)
+        rows, columns = self.sweeps.get(0), self.sweeps.get(1)
+        self.is_symmetric &= rows == columns
+        if self.is_symmetric and columns is not None:
+            self.sweeps[1] = columns._replace(from_diagonal=True)
 
     @property
     def kept_depth(self) -> int:
@@ -126,6 +141,8 @@ def _write(nests: list[Nest], trips: tuple[_Trip, ...]) -> dict[Nest, list[Eleme
             kept = product(*nest.positions(trips)[: len(nest.shape)])
             for index, element in zip(kept, found.pop(nest), strict=True):
                 nest.deliver(index, element)
+                if nest.is_symmetric and nest.kept_depth:
+                    nest.deliver(index[::-1], element)
     return found
 
 
@@ -155,7 +172,7 @@ def _sweep(sweep: Sweep, nests: list[Nest], outer: tuple[_Trip, ...]) -> dict[Ne
 
     part = _TRIPS_IN_PART * step
     if extent <= 2 * part or all(nest.kept_depth > len(outer) for nest in nests):
-        found = trips(0, extent)
+        found = trips(outer[-1].positions[0] if sweep.from_diagonal else 0, extent)
     else:
         with counting(0, extent, part, over_array=True) as start:
             in_part = trips(start, minimum(start + part, extent))

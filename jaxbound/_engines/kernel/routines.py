@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxbound._core.program import open_jaxpr
+from jaxbound._core.zeros import ALONG_UNIT_VECTORS
 from jaxbound._engines.expansions import expansion_of
 
 Origin = tuple[JaxprEqn, ...]
@@ -52,6 +53,16 @@ class Routine(NamedTuple):
             for inner in _routines_in(step):
                 yield from inner.all_steps()
 
+    def usual_work(self) -> float:
+        """Roughly how many scalars a run makes, without its branches, which may be rare."""
+        total = 0.0
+        for step in self.steps:
+            trips = math.inf if step.name == "while" else step.params.get("length", 1)
+            inner = [] if step.name == "cond" else _routines_in(step)
+            total += sum(value.size for value in step.outputs)
+            total += sum(trips * max(routine.usual_work(), 1) for routine in inner)
+        return total
+
     def all_outputs(self) -> Iterator[Value]:
         yield from self.outputs
         for step in self.steps:
@@ -70,7 +81,11 @@ _IDENTITIES = {
     *("copy", "stop_gradient", "optimization_barrier", "name", "pvary", "reshard"),
     *("jaxbound_forget_varying", "jaxbound_unvary"),
 }
-_BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+_BODIES = {
+    "while": ("cond_jaxpr", "body_jaxpr"),
+    "scan": ("jaxpr",),
+    ALONG_UNIT_VECTORS: ("jaxpr",),
+}
 
 
 def routine_of(jaxpr: Any, origin: Origin = ()) -> Routine:
@@ -103,6 +118,8 @@ def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step], origin: Ori
 def _add(origin: Origin, inputs: list[Value], steps: list[Step]) -> list[Value]:
     equation = origin[0]
     name, params = equation.primitive.name, equation.params
+    if name == "jit" and params["name"] == ALONG_UNIT_VECTORS:
+        name = ALONG_UNIT_VECTORS
     if name in _CALLS and _CALLS[name] in params:
         return _inline(params[_CALLS[name]], inputs, steps, origin)
     if name in _IDENTITIES:

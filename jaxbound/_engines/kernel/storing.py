@@ -34,12 +34,22 @@ class Reduction(Deferred):
         term: Callable[[Index], Element],
         fold: Fold,
         vector_axis: int = -1,
+        is_symmetric: bool = False,
     ) -> None:
         super().__init__(like.shape, like.dtype)
         self.folded, self.term, self.fold, self.vector_axis = folded, term, fold, vector_axis
+        self.is_symmetric = is_symmetric
 
     def nest(self, deliver: Callable[[Index, Element], None]) -> Nest:
-        return Nest(self.shape, self.term, deliver, self.folded, self.fold, self.vector_axis)
+        return Nest(
+            self.shape,
+            self.term,
+            deliver,
+            self.folded,
+            self.fold,
+            self.vector_axis,
+            self.is_symmetric,
+        )
 
 
 class Patched(Deferred):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.method import Details, Method, Progress, Rounds
+from jaxbound._core.method import Details, Method, Progress, Wrapper
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import STALL_CAUSE, Cause, Status, is_running
@@ -51,23 +51,23 @@ class SecondStartState:
 
 
 @record
-class SecondStart(Rounds):
+class SecondStart(Wrapper):
     """It tries `start` too if that `is_wanted`, or the first has no value, and keeps the lower."""
 
     name: ClassVar[str] = "second start"
 
-    inner: Method[Any]
+    method: Method[Any]
     start_x: Array
     is_wanted: Array
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> SecondStartState:
-        inner, first = self.inner.start(problem, blank, warm), jnp.int32(_Round.FIRST)
+        inner, first = self.method.start(problem, blank, warm), jnp.int32(_Round.FIRST)
         if warm is not None:
             inner = replace(inner, best_rank=warm[_RANK_BEFORE_PLATEAU])
         return SecondStartState(inner, first, jnp.int32(0), blank.x, blank.value, blank.grad)
 
     def settle(self, problem: Problem, state: SecondStartState) -> SecondStartState:
-        return replace(state, inner=self.inner.settle(problem, state.inner))
+        return replace(state, inner=self.method.settle(problem, state.inner))
 
     def advance(
         self, problem: Problem, state: SecondStartState, trial: Evaluation
@@ -77,7 +77,7 @@ class SecondStart(Rounds):
     def receive(
         self, problem: Problem, state: SecondStartState, trial: Evaluation, failures: Array
     ) -> SecondStartState:
-        inner = self.inner.receive(problem, state.inner, trial, state.trips)
+        inner = self.method.receive(problem, state.inner, trial, state.trips)
         state = replace(state, inner=inner, trips=state.trips + 1)
         best, status = inner.progress.best, inner.progress.status
         has_ended = ~is_running(status)
@@ -95,10 +95,10 @@ class SecondStart(Rounds):
         return when(goes_on | goes_back, partial(self._next_round, problem), state)
 
     def multipliers(self, problem: Problem, state: SecondStartState) -> Multipliers:
-        return self.inner.multipliers(problem, state.inner)
+        return self.method.multipliers(problem, state.inner)
 
     def details(self, problem: Problem, state: SecondStartState) -> Details:
-        details = self.inner.details(problem, state.inner)
+        details = self.method.details(problem, state.inner)
         # A solve that starts on a plateau would not see that it has lost rank there.
         is_plateau = details[STALL_CAUSE] == int(Cause.PLATEAU)
         return details | {_RANK_BEFORE_PLATEAU: jnp.where(is_plateau, state.inner.best_rank, 0)}
@@ -107,6 +107,6 @@ class SecondStart(Rounds):
         best, is_first = state.progress.best, state.round == int(_Round.FIRST)
         x = jnp.where(is_first, problem.clip(self.start_x), state.first_x)
         blank = replace(best, x=x, value=jnp.full_like(best.value, jnp.inf))
-        inner = self.inner.settle(problem, self.inner.start(problem, blank, None))
+        inner = self.method.settle(problem, self.method.start(problem, blank, None))
         inner = replace(inner, best_rank=state.inner.best_rank)
         return SecondStartState(inner, state.round + 1, jnp.int32(0), best.x, best.value, best.grad)

@@ -1,5 +1,7 @@
 """Each rule of the kernel compiler computes what XLA does."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,10 @@ from jax import lax
 from kernels import assert_agree, by_xla, on_kernel, on_kernel_alone, on_threads, stages_of
 
 from jaxbound._core.records import loop, when
+from jaxbound._core.varying import unit_vectors
+from jaxbound._core.zeros import along_unit_vectors
 from jaxbound._engines.kernel.rules.table import RULES
+from jaxbound._linalg.products import gram_of
 
 PROBLEMS = 19
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.5, 1e30, -1e-30, np.inf, -np.inf, np.nan]
@@ -90,6 +95,11 @@ def clipped_gradient(x):
 clipped_gradient.defvjp(lambda x: (x, None), lambda _, g: (jnp.clip(g, -1, 1),))
 
 
+def pushed_forward(a, x):
+    output, push = jax.linearize(lambda x: jnp.exp(x[0] * a[1]) * x[2] + jnp.sin(x) @ a, x)
+    return output, jax.vmap(push)(unit_vectors(x))
+
+
 def table(v):
     """A constant that the compiler meets inside a call."""
     return jax.jit(lambda v: v * np.linspace(1, 2, v.size, dtype=v.dtype))(v)
@@ -147,6 +157,7 @@ FAMILIES = {
         (a @ a.T, a.T @ jnp.exp(a), v @ v, a @ a[0], a[:, 0] @ a, jnp.outer(v[:5], v)),
         (jnp.einsum("ij,ij->i", a, a), jnp.einsum("ij,ik->ikj", a, a[:, :2]), a[:, :0] @ v[:0]),
         lax.dot(a > 0, a[0] > 0, preferred_element_type=jnp.int32),
+        (gram_of(a), gram_of(a.T), gram_of(a[:, :2]), gram_of(a.T[:, :9])),
     ),
     "indexing": lambda a, v, k: (
         (v[k], a[k], a[:, k], a[k, k + 1], jnp.take(v, jnp.array([0, k, -k])), v[np.array([2, 0])]),
@@ -178,6 +189,7 @@ FAMILIES = {
     "calls": lambda a, v, k: (
         (jax.nn.relu(a), jax.grad(lambda b: jax.checkpoint(jax.nn.logsumexp)(b))(a)),
         (jax.grad(lambda v: clipped_gradient(v) @ v)(v), lax.optimization_barrier(v), 1.5),
+        along_unit_vectors(partial(pushed_forward, a))(a[:, 0]),
     ),
     "complex": lambda a, v, k: impedance(a, v),
 }
@@ -217,7 +229,8 @@ def test_every_rule_is_tested():
         "fma",
         "fmuladd",
     }
-    assert set(RULES) - met - in_some_versions == {"jaxbound_structural_zero"}
+    # Only a solve can wait, which `test_waiting.py` sees to.
+    assert set(RULES) - met - in_some_versions == {"jaxbound_once_gathered"}
 
 
 @pytest.mark.parametrize("run", [on_kernel_alone, lambda f, x: on_kernel(f, x[None, :4000])])

@@ -2,17 +2,31 @@
 
 from collections.abc import Sequence
 
-from jaxbound._engines.kernel.arrays import Array, Stored, compact
-from jaxbound._engines.kernel.blocks import branch, counting, go_on_while, loop
+from jaxbound._core.zeros import ALONG_UNIT_VECTORS
+from jaxbound._engines.kernel.arrays import Array, Registers, Stored, compact, current
+from jaxbound._engines.kernel.blocks import (
+    among_live,
+    branch,
+    count_lanes,
+    counting,
+    go_on_while,
+    in_any_lane,
+    loop,
+)
 from jaxbound._engines.kernel.carries import Carry, Outcomes
 from jaxbound._engines.kernel.interpreter import interpret
 from jaxbound._engines.kernel.loops import Nest, write_loops
-from jaxbound._engines.kernel.memory import Position
+from jaxbound._engines.kernel.memory import Position, Variable
 from jaxbound._engines.kernel.routines import Routine, Step, Value
 from jaxbound._engines.kernel.rules.shapes import view
-from jaxbound._engines.kernel.rules.table import rule
-from jaxbound._engines.kernel.scalars import Scalar, building, constant
+from jaxbound._engines.kernel.rules.table import count_scalars, rule
+from jaxbound._engines.kernel.scalars import BOOL, INDEX, Scalar, building, constant, select
 from jaxbound._engines.kernel.storing import cheap, is_unreadable, settle
+
+# A check of a minimum costs about as much as this many trips.
+_PATIENCE = 2
+# Most are usually zeros. If none is, so many take a few seconds to compile.
+_MOST_TANGENT_SCALARS = 40_000
 
 
 @rule("cond")
@@ -38,6 +52,33 @@ def _is_taken(index: Scalar, place: int, last: int) -> Scalar:
     if last == 1 and index.operation == "convert" and index.arguments[0].dtype.kind == "b":
         return index.arguments[0] if place else ~index.arguments[0]
     return index >= last if place == last else index.eq(place) if place else index <= 0
+
+
+@rule("jaxbound_once_gathered")
+def _once_gathered(step: Step, ready: Array) -> Array:
+    """Lanes go on once their waiting has cost as much as the work that they wait for."""
+    graph, is_ready = building.get(), ready.at(())
+    if graph.lanes == 1:
+        return ready
+    waited = Variable(INDEX)
+    total = waited.read() + count_lanes(among_live(is_ready))
+    goes_on = (total >= _PATIENCE * graph.lanes) | ~in_any_lane(among_live(~is_ready))
+    waited.write(select(goes_on, 0, total))
+    return Registers((), BOOL, [is_ready & goes_on])
+
+
+@rule(ALONG_UNIT_VECTORS)
+def _along_unit_vectors(step: Step, *inputs: Array) -> list[Array]:
+    """A column of a Jacobian then costs only what depends on its variable."""
+    graph, body = building.get(), step.params["jaxpr"]
+    usual, tangents = graph.unrolled, max(step.outputs[-1].shape[:1], default=0)
+    if tangents <= usual or count_scalars(body.all_steps(), tangents) > _MOST_TANGENT_SCALARS:
+        return interpret(body, inputs)
+    graph.unrolled = tangents
+    results = interpret(body, list(map(compact, inputs)))
+    settle(results)
+    graph.unrolled = usual
+    return list(map(current, results))
 
 
 @rule("while")

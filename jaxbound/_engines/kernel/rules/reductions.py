@@ -67,9 +67,16 @@ def _refuse_unordered(step: Step) -> str | None:
 
 
 def _reduced(
-    result: Any, folded: Shape, term: Callable[[Index], Element], kind: str, vector_axis: int = -1
+    result: Any,
+    folded: Shape,
+    term: Callable[[Index], Element],
+    kind: str,
+    vector_axis: int = -1,
+    is_symmetric: bool = False,
 ) -> Array:
-    reduction = Reduction(result, folded, term, _fold(kind, result.dtype), vector_axis)
+    reduction = Reduction(
+        result, folded, term, _fold(kind, result.dtype), vector_axis, is_symmetric
+    )
     if not looped_axes(result.shape + folded):
         settle([reduction])
     return current(reduction)
@@ -159,7 +166,11 @@ def _dot(step: Step, *operands: Array) -> Array:
     in_order = [
         axis for axis, _ in inner if all(axis == own or axis not in axes for own, axes in inner)
     ]
-    return _reduced(result, space[len(result.shape) :], term, "sum", max(in_order, default=-1))
+    left, right = step.params["dimension_numbers"][0]
+    is_symmetric = step.inputs[0] is step.inputs[1] and left == right
+    is_symmetric &= len(result.shape) == 2 and not step.params["dimension_numbers"][1][0]
+    folded, vector_axis = space[len(result.shape) :], max(in_order, default=-1)
+    return _reduced(result, folded, term, "sum", vector_axis, is_symmetric)
 
 
 @rule("cumsum", "cumprod", "cummax", "cummin", objection=_refuse_unordered)

@@ -1,5 +1,6 @@
 """The table of rules."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -45,3 +46,13 @@ def rule(*names: str, **options: Any) -> Callable[[F], F]:
 
 def refuse_complex(step: Step) -> str | None:
     return "of complex numbers" if step.inputs[0].dtype.kind == "c" else None
+
+
+def count_scalars(steps: Iterable[Step], unrolled: int) -> int:
+    """Roughly how many scalars the steps make, if axes up to this length are written out."""
+    total = 0
+    for step in steps:
+        space = RULES[step.name].space
+        for shape in [space(step)] if space else [value.shape for value in step.outputs]:
+            total += min(math.prod(n for n in shape if n <= unrolled), unrolled**2)
+    return total
