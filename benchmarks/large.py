@@ -15,7 +15,7 @@ import scipy.optimize
 
 import jaxbound as jb
 
-SIDES = (316, 1000)
+SIDES = (316, 700, 1000)
 MEMORY = 10
 
 
@@ -73,6 +73,7 @@ def measure(side):
         f"{start.size:,}",
         f"{theirs.nfev}, {their_seconds:.2f} s",
         f"{level.nfev}, {level_seconds:.2f} s",
+        their_seconds / level_seconds,
         f"{final.nfev}, {final_seconds:.2f} s, {jb.Status(int(final.status)).name}",
         1000 * level_seconds / int(level.nit),
         (working_bytes(compiled) - working_bytes(evaluate)) / start.nbytes,
@@ -87,6 +88,7 @@ def main():
         "variables",
         "SciPy: evaluations, time",
         "to SciPy's value",
+        "× SciPy",
         "to the default tolerance",
         "ms per iteration",
         "vectors beyond the objective's",

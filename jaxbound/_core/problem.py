@@ -110,7 +110,7 @@ class Problem:
     def blocks(self, x: Array, direction: Array) -> Array:
         """Which variables sit on the bound that `direction` points at, or cannot move at all."""
         at_lower, at_upper = x <= self.lower, x >= self.upper
-        return (at_lower & (direction < 0)) | (at_upper & (direction > 0)) | (at_lower & at_upper)
+        return (at_lower | (direction > 0)) & (at_upper | (direction < 0))
 
     def is_on_bound(self, x: Array) -> Array:
         return (x <= self.lower) | (x >= self.upper)

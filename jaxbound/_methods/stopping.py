@@ -147,7 +147,7 @@ def slope_decrease(old: Evaluation, new: Evaluation) -> Array:
     (Hager and Zhang 2005).
     """
     step = new.x - old.x
-    return -dot(jnp.where(step == 0, 0, old.grad + new.grad), step) / 2
+    return -(slope_along(old, step) + slope_along(new, step)) / 2
 
 
 def measure_noise(

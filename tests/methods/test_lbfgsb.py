@@ -10,7 +10,7 @@ import scipy.optimize
 from problems import QUARTIC_BOX, QUARTIC_SOLUTION, QUARTIC_START, powell_quartic
 
 import jaxbound as jb
-from jaxbound._methods.lbfgsb.cauchy import cauchy_time
+from jaxbound._methods.lbfgsb.cauchy import Path, cauchy_time
 from jaxbound._methods.lbfgsb.pairs import Pairs
 
 SIZE = 600
@@ -60,7 +60,7 @@ def test_cauchy_point_is_a_minimum_along_the_path():
     grads = rng.normal(size=(200, 12))
     breakpoints = 10 ** rng.uniform(-3, 0.5, grads.shape)
     breakpoints[:100, :2] = 0, np.inf
-    times = jax.jit(jax.vmap(cauchy_time, (None, 0, 0)))(pairs, grads, breakpoints)
+    times = jax.jit(jax.vmap(lambda *line: cauchy_time(Path.of(pairs, *line))))(grads, breakpoints)
 
     def model(times):
         steps = -np.minimum(times[:, None], breakpoints) * grads

@@ -5,13 +5,15 @@ Here each pass goes straight to the minimum of the present segment's parabola, o
 breakpoints, inside a bracket. One or two passes are usual, and nothing is sorted.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbound._core.records import first_of, when
 from jaxbound._linalg.products import dot
+from jaxbound._methods.lbfgsb.columns import Columns, Take
 from jaxbound._methods.lbfgsb.pairs import Pairs
 
 # A parabola holds across breakpoints that take no more than this share of the squared gradient.
@@ -30,8 +32,60 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def cauchy_time(pairs: Pairs, grad: Array, breakpoints: Array) -> Array:
-    """The t at which the model is least along the step −min(t, `breakpoints`) `grad`."""
+class Path(NamedTuple):
+    """The steps −min(t, `breakpoints`) `grad`.
+
+    Attributes:
+        whole: For a large ring, Wᵀ `grad` and the square of `grad`.
+    """
+
+    pairs: Pairs
+    grad: Array
+    breakpoints: Array
+    whole: tuple[Array, Array] | None
+
+    @staticmethod
+    def of(pairs: Pairs, grad: Array, breakpoints: Array) -> "Path":
+        whole = (pairs.project(grad), dot(grad, grad)) if pairs.is_large else None
+        return Path(pairs, grad, breakpoints, whole)
+
+    def step(self, is_moving: Array, time: Array) -> Array:
+        """Wᵀ times the step in which the moving variables go on for so long."""
+        return -self._project(is_moving, time, self.breakpoints)[0]
+
+    def direction(self, is_moving: Array) -> tuple[Array, Array]:
+        """Wᵀ times the direction in which they move, and its square."""
+        projected, squared = self._project(is_moving, 1, None)
+        return -projected, squared
+
+    def _project(self, is_moving: Array, factor: Any, others: Array | None) -> tuple[Array, Array]:
+        """If few variables have stopped, `whole` is corrected for those, as in the paper.
+
+        If they hold most of the gradient, that would cancel.
+        """
+        pairs, grad = self.pairs, self.grad
+
+        def afresh(_: object) -> tuple[Array, Array]:
+            moving = jnp.where(is_moving, grad, 0)
+            scaled = moving if others is None else jnp.where(is_moving, factor, others) * grad
+            return pairs.project(scaled), dot(moving, moving)
+
+        def correction(take: Take) -> tuple[Array, Array]:
+            slopes, own = take(grad), 0 if others is None else take(others)
+            return dot(take(pairs.vectors), (own - factor) * slopes), dot(slopes, slopes)
+
+        if self.whole is None:
+            return afresh(None)
+        (projected, squared), stopped = self.whole, Columns.where(~is_moving & (grad != 0))
+        zeros = jax.tree.map(jnp.zeros_like, self.whole)
+        products, share = stopped.sum(correction, zeros, stopped.are_few)
+        corrected = factor * projected + pairs.weighted(products), squared - share
+        return when(~(stopped.are_few & (share < squared / 2)), afresh, corrected)
+
+
+def cauchy_time(path: Path) -> Array:
+    """The t at which the model is least along it."""
+    pairs, grad, breakpoints, _ = path
     theta, middle = pairs.theta, pairs.middle()
     middle = jnp.where(jnp.all(jnp.isfinite(middle)), middle, 0)
     eps = jnp.finfo(grad.dtype).eps
@@ -45,7 +99,7 @@ def cauchy_time(pairs: Pairs, grad: Array, breakpoints: Array) -> Array:
     def model_at(time: Array) -> tuple[Array, Array]:
         """The model's value, and M Wᵀ times the step."""
         step = -jnp.minimum(time, breakpoints) * grad
-        projected = pairs.project(step)
+        projected = path.step(breakpoints > time, time)
         weights = dot(middle, projected)
         return dot(step, grad + theta / 2 * step) - dot(projected, weights) / 2, weights
 
@@ -53,8 +107,7 @@ def cauchy_time(pairs: Pairs, grad: Array, breakpoints: Array) -> Array:
         time = search.time
         origin = jnp.zeros_like(time), jnp.zeros_like(middle[0])
         value, weights = when(time > 0, lambda _: model_at(time), origin)
-        moving = jnp.where(is_moving(time), grad, 0)
-        squared, projected = dot(moving, moving), -pairs.project(moving)
+        projected, squared = path.direction(is_moving(time))
         slope = (theta * time - 1) * squared - dot(projected, weights)
         curvature = theta * squared - dot(projected, dot(middle, projected))
         vertex = jnp.minimum(time - slope / jnp.maximum(curvature, eps * theta * squared), end)

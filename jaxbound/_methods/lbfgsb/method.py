@@ -20,7 +20,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.records import distinct_record, record, static, when
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.descent import Descent, DescentState, Reply
-from jaxbound._methods.lbfgsb.cauchy import cauchy_time
+from jaxbound._methods.lbfgsb.cauchy import Path, cauchy_time
 from jaxbound._methods.lbfgsb.pairs import Pairs
 from jaxbound._methods.lbfgsb.preconditioned import preconditioned_step
 from jaxbound._methods.more_thuente import MoreThuente
@@ -135,7 +135,8 @@ class LBFGSB(Descent[Memory]):
         elif problem.has_bounds:
             pairs, direction = _bounded_step(problem, pairs, scale, best.x, slopes)
         else:
-            direction = scale * _subspace_step(pairs, -scale * slopes / pairs.theta)
+            plain = -scale * slopes / pairs.theta
+            direction = scale * (plain + _correction(pairs, pairs.project(plain)))
 
         # If rounding has spoilt the model, begin again from the projected gradient.
         scales = scale / jnp.sqrt(pairs.theta)
@@ -218,12 +219,13 @@ def _bounded_step(
     grad = scale * slopes
     resting = (slopes == 0) & ((x <= problem.lower) | (x >= problem.upper))
     breakpoints = jnp.where(resting, 0, problem.room(x, -scale * grad))
-    time = cauchy_time(pairs, grad, breakpoints)
+    path = Path.of(pairs, grad, breakpoints)
+    time = cauchy_time(path)
     free = breakpoints > time
     pairs = pairs.divided(free)
 
-    newton = _subspace_step(pairs, -jnp.where(free, 1 / pairs.theta, breakpoints) * grad)
-    newton = scale * jnp.where(free, newton, -time * grad)
+    correction = _correction(pairs, path.step(free, 1 / pairs.theta))
+    newton = scale * jnp.where(free, correction - 1 / pairs.theta * grad, -time * grad)
 
     def truncated(_: Array) -> Array:
         cauchy = _within_box(problem, x, -time * scale * (scale * slopes))
@@ -235,12 +237,13 @@ def _bounded_step(
     return pairs, when(dot(slopes, projected) >= 0, truncated, projected)
 
 
-def _subspace_step(pairs: Pairs, plain: Array) -> Array:
-    """The free variables' step to the model's minimum, by Sherman, Morrison and Woodbury.
+def _correction(pairs: Pairs, projected: Array) -> Array:
+    """What the pairs add to the free variables' step, by Sherman, Morrison and Woodbury.
 
-    `plain` is the step with no pairs: −g / θ on the free variables, and its own on each held one.
+    `projected` is Wᵀ times the step with no pairs: −g / θ on the free variables, and its own on
+    each held one.
     """
-    return plain + pairs.combine(pairs.solve_on_free(pairs.project(plain)) / pairs.theta)
+    return pairs.combine(pairs.solve_on_free(projected) / pairs.theta)
 
 
 def _within_box(problem: Problem, x: Array, step: Array) -> Array:

@@ -12,11 +12,12 @@ from jax import Array, lax
 from jaxbound._core.records import first_true, loop, record
 from jaxbound._linalg.products import dot
 from jaxbound._linalg.triangular import diagonal
+from jaxbound._methods.lbfgsb.columns import Columns, Take
 
 # Up to this many variables, whole passes over the ring cost less than indexing into it.
 _SMALL = 256
-# Variables that change sides are gathered in chunks of this fraction of them all.
-_CHUNKS = 512
+# Beyond this many, a pass takes so long that saving some repays compiling the gathers that do so.
+_LARGE = 2**16
 
 
 @record
@@ -57,6 +58,10 @@ class Pairs:
     def capacity(self) -> int:
         return self.ranks.size
 
+    @property
+    def is_large(self) -> bool:
+        return self.vectors.shape[1] > _LARGE
+
     def filled(self, vectors: Array, ranks: Array) -> "Pairs":
         """An empty ring with the contents of an earlier one, or with its newest if it is larger."""
         if ranks.size != self.capacity:
@@ -94,6 +99,9 @@ class Pairs:
         slot, is_slot = self._slot(), self._is_slot() & self.is_open
         m = self.capacity
 
+        def is_row(row: Array) -> Array:
+            return (jnp.arange(2 * m, dtype=jnp.int32) == row) & self.is_open
+
         def tabulate(k: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
             """The products of y on the free variables, of s on them, and of s on the others."""
             row, is_held = slot + jnp.where(k > 0, m, 0), k == 2
@@ -101,14 +109,28 @@ class Pairs:
             if self.free is not None:
                 vector = jnp.where(self.free != is_held, vector, 0)
             products = dot(self.vectors, vector)
-            chosen = (jnp.arange(2 * m, dtype=jnp.int32) == row) & self.is_open
+            chosen = is_row(row)
             return (
                 _cross(tables[0], chosen & ~is_held, products),
                 _cross(tables[1], chosen & is_held, products),
             )
 
-        passes = 1 if self.free is None else 3
-        on_free, on_held = loop(passes, tabulate, (self.on_free, self.on_held))
+        if self.free is None or not self.is_large:
+            passes = 1 if self.free is None else 3
+            on_free, on_held = loop(passes, tabulate, (self.on_free, self.on_held))
+        else:
+            # A held variable has only moved if it has just come to its bound.
+            arrived = Columns.where(~self.free & (_read(self.vectors, slot + m) != 0))
+
+            def with_step(take: Take) -> Array:
+                columns = take(self.vectors)
+                return dot(columns, lax.dynamic_index_in_dim(columns, slot + m, keepdims=False))
+
+            products = arrived.sum(with_step, jnp.zeros_like(self.on_held[0]), arrived.are_few)
+            tables = self.on_free, _cross(self.on_held, is_row(slot + m), products)
+            on_free, on_held = lax.fori_loop(
+                jnp.int32(0), 3 - arrived.are_few.astype(jnp.int32), tabulate, tables
+            )
         curvature = jnp.sum(jnp.where(is_slot, diagonal((on_free + on_held)[m:, :m]), 0))
         y, s = _read(self.vectors, slot), _read(self.vectors, slot + m)
         squared = dot(y, y)
@@ -133,12 +155,21 @@ class Pairs:
             return replace(self, free=free, on_free=on_free, on_held=on_held)
         # An empty ring's tables are never read.
         crossing = (free != self.free) & jnp.any(self.ranks > 0)
-        shift = _signed_products(self.vectors, crossing, free)
+
+        def signed_products(take: Take) -> Array:
+            columns = take(self.vectors)
+            return dot(jnp.where(take(free)[None], columns, -columns), columns.T)
+
+        shift = Columns.where(crossing).sum(signed_products, jnp.zeros_like(self.on_free))
         return replace(self, free=free, on_free=self.on_free + shift, on_held=self.on_held - shift)
 
     def project(self, vector: Array) -> Array:
         """Wᵀ `vector`."""
-        return jnp.where(self._in_use(), self._weights() * dot(self.vectors, vector), 0)
+        return self.weighted(dot(self.vectors, vector))
+
+    def weighted(self, products: Array) -> Array:
+        """Wᵀ v, from the products of the rows with v."""
+        return jnp.where(self._in_use(), self._weights() * products, 0)
 
     def combine(self, coefficients: Array) -> Array:
         """W `coefficients`."""
@@ -256,20 +287,3 @@ def _cross(table: Array, chosen: Array, products: Array) -> Array:
     """`table` with `products` as its `chosen` row and column."""
     table = jnp.where(chosen[:, None], products[None], table)
     return jnp.where(chosen[None], products[:, None], table)
-
-
-def _signed_products(vectors: Array, chosen: Array, positive: Array) -> Array:
-    """The sum of ±w wᵀ over the `chosen` columns w, at a cost in proportion to their number."""
-    counts = jnp.cumsum(chosen, dtype=jnp.int32)
-    chunk = max(chosen.size // _CHUNKS, 64)
-
-    def add_chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, total = carry
-        wanted = done + jnp.arange(1, chunk + 1, dtype=jnp.int32)
-        index = jnp.minimum(jnp.searchsorted(counts, wanted), chosen.size - 1)
-        columns = jnp.where((wanted <= counts[-1])[None], vectors[:, index], 0)
-        signed = jnp.where(positive[index][None], columns, -columns)
-        return done + chunk, total + dot(signed, columns.T)
-
-    start = jnp.int32(0), jnp.zeros((len(vectors), len(vectors)), vectors.dtype)
-    return lax.while_loop(lambda carry: carry[0] < counts[-1], add_chunk, start)[1]
