@@ -15,7 +15,7 @@ from jaxbound._api.arguments import as_tuple, convert_args
 from jaxbound._api.boxed_rows import BoxedRows, RowBox, RowConvention, row_outputs
 from jaxbound._api.opaque import Opaque
 from jaxbound._core.layout import Layout
-from jaxbound._core.options import as_real, is_traced, library_for
+from jaxbound._core.options import as_limit, as_real, is_traced, library_for
 from jaxbound._core.problem import Rows
 from jaxbound._evaluate.function import explaining_untraceable
 from jaxbound._evaluate.lagrangian import RowFunction
@@ -298,10 +298,7 @@ def _limits(name: str, constraint: Any, output: Any, matrix: Any) -> tuple[Any, 
 
 def _limit(name: str, given: Any, output: Any, matrix: Any, absent: float) -> Any:
     """One limit for each row. Those of a function may have the shape of its `output`."""
-    if isinstance(given, np.ndarray) and given.dtype == object:
-        given = given.tolist()
-    filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)
-    limit, count = as_real(name, filled, matrix.dtype), len(matrix)
+    limit, count = as_limit(name, given, matrix.dtype, absent), len(matrix)
     if limit.shape not in ((), (1,), (count,), output.shape):
         raise ValueError(
             f"{name} has shape {limit.shape}, but must be a scalar or have shape ({count},), "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxbound._api.constraints import flatten_constraints
 from jaxbound._core.layout import Layout, join
 from jaxbound._core.names import key_of, require_known
-from jaxbound._core.options import as_real, is_traced, library_for
+from jaxbound._core.options import as_limit, as_real, is_traced, library_for
 from jaxbound._core.passengers import find_passengers, is_part
 from jaxbound._core.problem import Rows
 from jaxbound._evaluate.lagrangian import RowFunction
@@ -152,10 +152,7 @@ def has_named_entries(value: Any) -> bool:
 def _broadcast_leaf(name: str, given: Any, leaf: jax.ShapeDtypeStruct, absent: float) -> Any:
     if isinstance(given, dict):
         raise ValueError(f"{name} is a dict, but its variables are an array, which has no names")
-    if isinstance(given, np.ndarray) and given.dtype == object:
-        given = given.tolist()
-    filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)
-    array = as_real(name, filled, leaf.dtype)
+    array = as_limit(name, given, leaf.dtype, absent)
     try:
         return library_for(array).broadcast_to(array, leaf.shape)
     except ValueError:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxbound._core.fingerprint import Keyed, fingerprint
+from jaxbound._core.fingerprint import Keyed, program_fingerprint
 from jaxbound._core.options import is_traced
 from jaxbound._core.program import Program, trace
 
@@ -16,8 +16,7 @@ def run_as_one(function: Callable[..., Any], *arguments: Any) -> Any:
     program, constants = trace(function, *arguments)
     if is_traced((constants, arguments)) and program.has_rules:  # A derivative may call them.
         return jax.jit(program.__call__)(constants, *arguments)
-    key = fingerprint(program.jaxpr), jax.tree.structure(program.output)
-    return _compile(Keyed(key, program))(constants, *arguments)
+    return _compile(Keyed(program_fingerprint(program), program))(constants, *arguments)
 
 
 @lru_cache(maxsize=64)

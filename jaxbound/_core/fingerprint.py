@@ -51,6 +51,11 @@ def hoist_literals(program: Program) -> tuple[Program, list[Any]]:
     return Program(new, program.output), values
 
 
+def program_fingerprint(program: Program) -> Hashable:
+    """That of its jaxpr, with the structure of its result."""
+    return fingerprint(program.jaxpr), jax.tree.structure(program.output)
+
+
 def closed_fingerprint(closed: Any) -> Hashable:
     """That of a jaxpr with its constants."""
     return _describe(closed)

@@ -53,6 +53,14 @@ def as_real(name: str, value: Any, dtype: Any) -> Any:
         return (array if is_traced(array) else np.asarray(array)).astype(dtype, copy=False)
 
 
+def as_limit(name: str, given: Any, dtype: Any, absent: float) -> Any:
+    """`as_real`, where `None` stands for `absent`."""
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
+    filled = jax.tree.map(lambda v: absent if v is None else v, given, is_leaf=lambda v: v is None)
+    return as_real(name, filled, dtype)
+
+
 def in_parts(array: Any, axis: int = -1) -> Any:
     """A complex array with its real and imaginary parts along a new axis. Others pass."""
     if not np.iscomplexobj(array):

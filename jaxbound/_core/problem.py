@@ -45,6 +45,11 @@ class Multipliers:
     rows: Array
     switched_off: Array | None = None
 
+    @property
+    def active_entries(self) -> Array:
+        """A mask over the rows' matrix: the active rows, in the free variables."""
+        return (self.active_rows != 0)[:, None] & (self.active_bounds == 0)[None]
+
     def with_kinks_as_bounds(self) -> "Multipliers":
         """For a derivative or a covariance, where a kink holds its variable as a bound does."""
         if self.switched_off is None:
@@ -90,6 +95,12 @@ class Problem:
     @property
     def size(self) -> int:
         return self.lower.shape[-1]
+
+    @property
+    def all_rows(self) -> Rows:
+        """The `rows`, or an empty list of them."""
+        none = self.lower[:0]
+        return self.rows or Rows(none.reshape(0, self.size), none, none)
 
     @property
     def has_nonlinear_rows(self) -> bool:

@@ -24,6 +24,8 @@ from jaxbound._core.status import (
     Status,
 )
 
+_MOST_LISTED = 20
+
 
 @record
 class History:
@@ -310,9 +312,9 @@ def _listed(noun: str, mask: Any) -> str:
     return f"{noun}{'s' * (indices.size > 1)} {_joined(list(indices))}" if indices.size else ""
 
 
-def _joined(items: list[Any], most: int = 20) -> str:
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + rest
+def _joined(items: list[Any]) -> str:
+    rest = f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
+    return ", ".join(map(str, items[:_MOST_LISTED])) + rest
 
 
 def _names(x: Any, batch_ndim: int) -> list[str]:

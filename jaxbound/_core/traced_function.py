@@ -7,9 +7,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-
-from jaxbound._core.fingerprint import fingerprint, hoist_literals
+from jaxbound._core.fingerprint import hoist_literals, program_fingerprint
 from jaxbound._core.program import Program, trace
 from jaxbound._core.records import record, static
 
@@ -31,8 +29,7 @@ class TracedFunction:
     def of(function: Callable[..., Any], *examples: Any) -> "TracedFunction":
         program, constants = trace(function, *examples)
         program, literals = hoist_literals(program)
-        key = fingerprint(program.jaxpr), jax.tree.structure(program.output)
-        return TracedFunction(_Form(key, program), [*literals, *constants])
+        return TracedFunction(_Form(program_fingerprint(program), program), [*literals, *constants])
 
     def __call__(self, *arguments: Any) -> Any:
         return self.form.program.untyped(self.constants, *arguments)

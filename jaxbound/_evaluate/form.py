@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
-import jax
 from jax import Array
 
-from jaxbound._core.fingerprint import Hashed, Keyed, fingerprint, hoist_literals
+from jaxbound._core.fingerprint import Hashed, Keyed, hoist_literals, program_fingerprint
 from jaxbound._core.program import Program, trace
 from jaxbound._evaluate.autodiff import Call, Outputs, shared_autodiff
 from jaxbound._evaluate.degree import degree_of
@@ -42,7 +41,7 @@ class Source:
     def parts(self) -> tuple[Form | None, list[Any]]:
         """Its form, unless a solve must see its numbers, and the operands of that."""
         general, literals = hoist_literals(self.program)
-        key = fingerprint(general.jaxpr), jax.tree.structure(general.output)
+        key = program_fingerprint(general)
         programs, marks = Keyed(key, (self.program, general)), tuple(map(_mark, literals))
         return _form(programs, marks, self.mode, self.can_pull_back), literals + self.constants
 
@@ -69,5 +68,5 @@ def _form(
     key, call = programs.key, with_limits(general, [mark == 0 for mark in marks])
     if call is not general:
         *constants, x = (variable.aval for variable in general.jaxpr.invars)
-        key = key, fingerprint(trace(call, constants, x)[0].jaxpr)
+        key = key, program_fingerprint(trace(call, constants, x)[0])
     return Form(Hashed((key,)), mode, can_pull_back, shape, call)

@@ -18,7 +18,7 @@ class Ruled:
     """`call` with these `constants`, at points of the type of `x`."""
 
     def __init__(self, call: Call, constants: Arrays, x: Any, mode: str, reach: Reach) -> None:
-        self._call, self._mode, self._constants, self._reach = call, mode, constants, reach
+        self._call, self._constants, self._reach = call, constants, reach
         self._like = [*constants, x]
         self._jacobian = jax.jit(
             lambda inputs: by_autodiff(partial(call, inputs[:-1]), mode, inputs[-1])

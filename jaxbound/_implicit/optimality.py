@@ -59,7 +59,7 @@ def push_forward(
 
     def solve(right: Array) -> Array:
         if inverse is None:
-            return solve_by_products(task, held, multiply, right)
+            return solve_by_products(task, multiply, right)
         return inverse.solve(multiply, right)
 
     forcing = jax.jvp(lambda v: conditions(assemble(v), solution), (inputs,), (tangents,))[1]
@@ -151,7 +151,7 @@ def _turn_with_rows(
     covariance: Array, gram: Array, held: Multipliers, normals: Array, tangent: Array
 ) -> Array:
     """How a covariance that is confined to the active rows' null space changes as they turn."""
-    active = (held.active_rows != 0)[:, None] & (held.active_bounds == 0)[None]
+    active = held.active_entries
     normals, tangent = jnp.where(active, normals, 0), jnp.where(active, tangent, 0)
     lengths = lax.stop_gradient(jnp.max(jnp.abs(normals), axis=1, keepdims=True))
     lengths = jnp.where(lengths > 0, lengths, 1)

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxbound._core.method import Frame
 from jaxbound._core.preconditioner import Preconditioner
-from jaxbound._core.problem import Multipliers
 from jaxbound._core.records import loop, record
 from jaxbound._core.varying import untyped
 from jaxbound._engines.machine import Task
@@ -39,7 +38,7 @@ class Inverse:
         return jnp.where(frame.is_whole, loop(_PASSES, refine, 0 * right), found)
 
 
-def solve_by_products(task: Task, held: Multipliers, multiply: Multiply, right: Array) -> Array:
+def solve_by_products(task: Task, multiply: Multiply, right: Array) -> Array:
     """Where K is too large to form."""
     preconditioner = task.method.traced_preconditioner
     if preconditioner is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.problem import Problem, Rows
+from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
 from jaxbound._linalg.products import dot, largest, ratio
 
@@ -102,8 +102,7 @@ class Limits:
 
     @staticmethod
     def of(problem: Problem) -> "Limits":
-        none = problem.lower[:0]
-        rows = problem.rows or Rows(none.reshape(0, problem.size), none, none)
+        rows = problem.all_rows
         units = jnp.max(jnp.abs(rows.matrix), axis=1)
         units = jnp.where(units == 0, 1, units)
         return Limits(

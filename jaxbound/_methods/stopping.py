@@ -125,6 +125,17 @@ class Stagnation:
         )
 
 
+def capped_sizes(problem: Problem, sizes: Array, x: Array) -> Array:
+    """The variables' magnitudes, of which a distant start says nothing."""
+    return jnp.minimum(sizes, jnp.maximum(largest(x), 1)) if problem.x_scale is None else sizes
+
+
+def scales_on_rows(problem: Problem, scales: Array, sizes: Array) -> Array:
+    """Those of a `Prediction`. A variable that the rows all but determine counts as held."""
+    freedom = scales / sizes
+    return jnp.where(freedom > problem.eps**0.25 * jnp.max(freedom), scales, 0)
+
+
 def scaled_size(x: Array, scales: Array) -> Array:
     """The largest variable, in units in which each has a curvature of 1."""
     return largest(jnp.where(scales > 0, ratio(x, scales), 0))

@@ -51,7 +51,6 @@ def as_minimum(
 def right_inverse(problem: Problem, held: Multipliers) -> Array:
     """That of the active rows, in the free variables."""
     assert problem.rows is not None
-    active = (held.active_rows != 0)[:, None] & (held.active_bounds == 0)[None]
-    normals = lax.stop_gradient(jnp.where(active, problem.rows.matrix, 0))
+    normals = lax.stop_gradient(jnp.where(held.active_entries, problem.rows.matrix, 0))
     lengths = jnp.where(norm(normals) > 0, norm(normals), 1)
     return untyped(jnp.linalg.pinv, normals / lengths[:, None]) / lengths[None]

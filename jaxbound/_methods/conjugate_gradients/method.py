@@ -14,7 +14,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.layout import Layout
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.options import all_positive, positive
 from jaxbound._core.preconditioner import REFUSALS, Preconditioner
@@ -23,7 +22,8 @@ from jaxbound._core.records import distinct_record, first_of, record, static
 from jaxbound._core.status import Status, status_of
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.conjugate_gradients.search import PowellSearch
-from jaxbound._methods.descent import Descent, DescentState, Reply
+from jaxbound._methods.descent import DescentState, Reply
+from jaxbound._methods.preconditionable import Preconditionable
 from jaxbound._methods.stopping import Prediction, Start, first_length
 
 # Powell's limit on the loss of orthogonality and of descent, as a fraction of g·g.
@@ -92,7 +92,7 @@ class Memory:
 
 
 @distinct_record
-class PowellCG(Descent[Memory]):
+class PowellCG(Preconditionable[Memory]):
     """Conjugate gradients with Powell's restarts, after IMSL's UMCGF: the method `"cg"`.
 
     It stores a few vectors and no matrix, and takes no bounds. No option is needed.
@@ -123,17 +123,6 @@ class PowellCG(Descent[Memory]):
     squared_gradient_tol: ArrayLike | None = None
     preconditioner: Callable[[Any], Any] | None = static(default=None)
     _traced: Preconditioner | None = field(default=None, repr=False, kw_only=True)
-
-    @property
-    def traced_preconditioner(self) -> Preconditioner | None:
-        return self._traced
-
-    def prepare_for(self, layout: Layout) -> Self:
-        method = super().prepare_for(layout)
-        if self.preconditioner is None:
-            return method
-        traced = Preconditioner.of(self.preconditioner, layout)
-        return replace(method, preconditioner=None, _traced=traced)
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         return replace(
@@ -191,7 +180,7 @@ class PowellCG(Descent[Memory]):
         slope = dot(best.grad, memory.direction)
         length = softness * ratio(-slope, self._squared_length(memory, slope))
         step = length * memory.direction
-        sizes = start.sizes_at(best.x) if self._traced is None else start.pooled_sizes_at(best.x)
+        sizes = self._sizes_at(start, best.x)
         length *= first_length(step, sizes, jnp.ones_like(length))
         memory = replace(
             memory,

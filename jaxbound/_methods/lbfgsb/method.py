@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.layout import Layout
 from jaxbound._core.method import Curvature, Details
 from jaxbound._core.preconditioner import REFUSALS, Preconditioner
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import distinct_record, record, static, when
 from jaxbound._linalg.products import dot, largest, ratio
-from jaxbound._methods.descent import Descent, DescentState, Reply
+from jaxbound._methods.descent import DescentState, Reply
 from jaxbound._methods.lbfgsb.cauchy import Path, cauchy_time
 from jaxbound._methods.lbfgsb.pairs import Pairs
 from jaxbound._methods.lbfgsb.preconditioned import preconditioned_step
 from jaxbound._methods.more_thuente import MoreThuente
+from jaxbound._methods.preconditionable import Preconditionable
 from jaxbound._methods.stopping import Prediction, Start, first_length
 
 # A few pairs cannot make up for unlike units, and the solve then crawls without ever being stuck.
@@ -49,7 +49,7 @@ class Memory:
 
 
 @distinct_record
-class LBFGSB(Descent[Memory]):
+class LBFGSB(Preconditionable[Memory]):
     """Limited-memory BFGS with bounds, for up to millions of variables: the method `"l-bfgs-b"`.
 
     `Result.details` holds what a warm start carries over. `"scale"` has a unit for each variable.
@@ -70,17 +70,6 @@ class LBFGSB(Descent[Memory]):
     memory: int = static(default=10)
     preconditioner: Callable[[Any], Any] | None = static(default=None)
     _traced: Preconditioner | None = field(default=None, repr=False, kw_only=True)
-
-    @property
-    def traced_preconditioner(self) -> Preconditioner | None:
-        return self._traced
-
-    def prepare_for(self, layout: Layout) -> Self:
-        method = super().prepare_for(layout)
-        if self.preconditioner is None:
-            return method
-        traced = Preconditioner.of(self.preconditioner, layout)
-        return replace(method, preconditioner=None, _traced=traced)
 
     def prepare(self, size: int, dtype: np.dtype[Any]) -> Self:
         if isinstance(self.memory, bool) or not isinstance(self.memory, int | np.integer):
@@ -149,7 +138,7 @@ class LBFGSB(Descent[Memory]):
         longest = jnp.full_like(slope, jnp.inf)
         if problem.has_bounds:
             longest = jnp.maximum(jnp.min(problem.room(best.x, direction)), 1)
-        sizes = start.sizes_at(best.x) if self._traced is None else start.pooled_sizes_at(best.x)
+        sizes = self._sizes_at(start, best.x)
         length = first_length(direction, sizes, longest)
         search = MoreThuente.start(slope, length, longest)
         memory = replace(memory, pairs=pairs.forgotten(spoilt), direction=direction, search=search)

@@ -15,7 +15,7 @@ from jaxbound._methods.sqp.filter import Filter, improves_on
 from jaxbound._methods.sqp.hessian import with_hessian
 from jaxbound._methods.sqp.radius import SLIGHT, distance_to_rows, growth, shrinkage
 from jaxbound._methods.sqp.state import SqpState
-from jaxbound._methods.sqp.tangent import rows_of, violations
+from jaxbound._methods.sqp.tangent import violations
 from jaxbound._methods.stopping import NOISE_MARGIN, measure_noise
 
 # A step must bring this share of the decrease that was predicted.
@@ -83,7 +83,7 @@ def take_in(problem: Problem, state: SqpState, point: Evaluation) -> tuple[SqpSt
     """The state with the iterate, filter, trust region and Hessian for the next subproblem."""
     best, is_usable, forecast = state.progress.best, point.is_usable(problem), state.forecast
     is_first, is_probe = ~state.progress.has_started, state.probes > 0
-    rows, sizes = rows_of(problem), state.sizes_at(problem, point.x)
+    rows, sizes = problem.all_rows, state.sizes_at(problem, point.x)
     stretch = jnp.where(is_first & is_usable, distance_to_rows(rows, point, sizes), 1)
     scales = state.row_scales.after(rows, best, point, stretch * sizes)
     state = replace(
@@ -181,7 +181,7 @@ def _in_present_units(problem: Problem, state: SqpState, misses: Array) -> SqpSt
     They are not renewed where the objective has lured x away from the rows.
     """
     best, old = state.progress.best, state.row_scales.units
-    normals = best.row_normals(rows_of(problem))
+    normals = best.row_normals(problem.all_rows)
     units = jnp.maximum(dot(jnp.abs(normals), state.sizes_at(problem, best.x)), old)
     violation = dot(misses, ratio(old, units))
     is_due = jnp.any(units > _STALE * old) & (state.was_restoring | (violation <= SLIGHT))

@@ -20,7 +20,7 @@ from jaxbound._methods.limits import Gaps, Limits, cancellation, finite
 from jaxbound._methods.polyhedron import Polyhedron
 from jaxbound._methods.quadratic.dual import project
 from jaxbound._methods.sqp.state import SqpState
-from jaxbound._methods.sqp.tangent import Tangent, nonlinear_limits, rows_of
+from jaxbound._methods.sqp.tangent import Tangent, nonlinear_limits
 
 # A probe that cannot be brought back is shortened to this share.
 _RETREAT = 0.25
@@ -80,7 +80,7 @@ class Face(Polyhedron):
     def on_tangent(self, point: Evaluation) -> Evaluation:
         if point.nonlinear is None:
             return point
-        rows, limits, site = rows_of(self.problem), self.limits, self.state.progress.best
+        rows, limits, site = self.problem.all_rows, self.limits, self.state.progress.best
         side = limits.of_rows(self.binding)
         weights = limits.of_rows(self.state.multipliers) / limits.units
         weights = jnp.where((side != 0) & jnp.array(rows.nonlinear), weights, 0)

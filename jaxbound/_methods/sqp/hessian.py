@@ -11,7 +11,6 @@ from jaxbound._core.records import first_of
 from jaxbound._linalg.products import dot, largest, ratio
 from jaxbound._methods.limits import finite
 from jaxbound._methods.sqp.state import SqpState
-from jaxbound._methods.sqp.tangent import rows_of
 
 # Powell's (1978): a step keeps at least this share of the curvature that the matrix gave it.
 _DAMPING = 0.2
@@ -29,7 +28,7 @@ def with_hessian(problem: Problem, state: SqpState, trial: Evaluation) -> SqpSta
         is_same = jnp.all(hessian == state.hessian) & (trial.nonlinear is None)
         return replace(state, hessian=hessian, is_factored=state.is_factored & is_same)
 
-    rows, sizes = rows_of(problem), state.sizes_at(problem, trial.x)
+    rows, sizes = problem.all_rows, state.sizes_at(problem, trial.x)
     change, step = finite(trial.grad - best.grad), trial.x - best.x
     if trial.nonlinear is not None:
         weights = ratio(state.multipliers[: len(rows.matrix)], state.row_scales.units)

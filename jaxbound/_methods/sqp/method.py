@@ -28,7 +28,7 @@ from jaxbound._methods.sqp.filter import Filter
 from jaxbound._methods.sqp.radius import first_radius
 from jaxbound._methods.sqp.state import Forecast, SqpState
 from jaxbound._methods.sqp.subproblem import plan_step
-from jaxbound._methods.sqp.tangent import RowScales, rows_of
+from jaxbound._methods.sqp.tangent import RowScales
 from jaxbound._methods.stopping import Stagnation, Start
 
 
@@ -76,7 +76,7 @@ class SQP(Method[SqpState]):
         return 2_000 + 100 * size
 
     def start(self, problem: Problem, blank: Evaluation, warm: Details | None) -> SqpState:
-        rows, start = rows_of(problem), Start.at(problem, blank)
+        rows, start = problem.all_rows, Start.at(problem, blank)
         zero, no = jnp.zeros_like(blank.value), jnp.bool_(False)
         none = jnp.zeros(len(rows.matrix) + problem.size, zero.dtype)
         state = SqpState(
@@ -181,7 +181,7 @@ class SQP(Method[SqpState]):
         return Face.of(problem, state).surveyed(best.x).frame()
 
     def details(self, problem: Problem, state: SqpState) -> Details:
-        rows, count = rows_of(problem), len(rows_of(problem).matrix)
+        rows, count = problem.all_rows, len(problem.all_rows.matrix)
         values, units = state.progress.best.row_values(rows), state.row_scales.units
         misses = jnp.maximum(rows.lower - values, values - rows.upper)
         is_pursuing = state.progress.has_started & ~state.is_restoring

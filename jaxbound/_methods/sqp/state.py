@@ -12,7 +12,7 @@ from jaxbound._linalg.triangular import diagonal
 from jaxbound._methods.quadratic.basis import Basis
 from jaxbound._methods.sqp.filter import Filter
 from jaxbound._methods.sqp.tangent import RowScales, Tangent
-from jaxbound._methods.stopping import Stagnation, Start
+from jaxbound._methods.stopping import Stagnation, Start, capped_sizes, scales_on_rows
 
 
 @record
@@ -79,20 +79,16 @@ class SqpState(State):
     conflict: Array
 
     def sizes_at(self, problem: Problem, x: Array) -> Array:
-        """The variables' magnitudes, of which a distant start says nothing."""
         sizes = self.start.sizes_at(x)
-        if problem.x_scale is not None:
-            return sizes
-        if problem.has_constant_hessian:  # It may show a variable to be larger than its start.
+        if problem.x_scale is None and problem.has_constant_hessian:
+            # It may show a variable to be larger than its start.
             roots = jnp.sqrt(jnp.abs(diagonal(self.hessian)))
             sizes = jnp.maximum(sizes, jnp.where(roots > 0, largest(roots * sizes) / roots, 0))
-        return jnp.minimum(sizes, jnp.maximum(largest(x), 1))
+        return capped_sizes(problem, sizes, x)
 
     def tangent(self, problem: Problem, point: Evaluation) -> Tangent:
         return Tangent.at(problem, point, self.row_scales)
 
     def scales(self, problem: Problem) -> Array:
-        """Those of a `Prediction`. A variable that the rows all but determine counts as held."""
         scales = norm(jnp.where(self.basis.free[:, None], self.basis.directions, 0).T)
-        freedom = scales / self.sizes_at(problem, self.progress.best.x)
-        return jnp.where(freedom > problem.eps**0.25 * jnp.max(freedom), scales, 0)
+        return scales_on_rows(problem, scales, self.sizes_at(problem, self.progress.best.x))

@@ -13,14 +13,9 @@ from jaxbound._methods.limits import Gaps, Limits, cancellation, row_error
 from jaxbound._methods.stopping import NOISE_MARGIN
 
 
-def rows_of(problem: Problem) -> Rows:
-    none = problem.lower[:0]
-    return problem.rows or Rows(none.reshape(0, problem.size), none, none)
-
-
 def nonlinear_limits(problem: Problem) -> Array:
     """A mask over the rows, and then the bounds."""
-    rows = rows_of(problem)
+    rows = problem.all_rows
     return jnp.array((rows.nonlinear or (False,) * len(rows.matrix)) + (False,) * problem.size)
 
 
@@ -65,7 +60,7 @@ class Tangent(Limits):
 
     @staticmethod
     def at(problem: Problem, point: Evaluation, scales: RowScales) -> "Tangent":
-        rows, x = rows_of(problem), point.x
+        rows, x = problem.all_rows, point.x
         units = jnp.where(scales.units > 0, scales.units, 1)
         normals = point.row_normals(rows)
         offset = noise = jnp.zeros_like(units)

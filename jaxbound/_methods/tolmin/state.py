@@ -8,8 +8,8 @@ from jax import Array
 from jaxbound._core.method import State
 from jaxbound._core.problem import Problem
 from jaxbound._core.records import record
-from jaxbound._linalg.products import largest, norm
-from jaxbound._methods.stopping import Stagnation, Start
+from jaxbound._linalg.products import norm
+from jaxbound._methods.stopping import Stagnation, Start, capped_sizes, scales_on_rows
 from jaxbound._methods.tolmin.basis import Basis
 from jaxbound._methods.tolmin.search import Search
 
@@ -63,13 +63,9 @@ class TolminState(State):
     conflict: Array
 
     def sizes(self, problem: Problem) -> Array:
-        """The variables' magnitudes, of which a distant start says nothing."""
         x = self.progress.best.x
-        sizes = self.start.sizes_at(x)
-        return jnp.minimum(sizes, jnp.maximum(largest(x), 1)) if problem.x_scale is None else sizes
+        return capped_sizes(problem, self.start.sizes_at(x), x)
 
     def scales(self, problem: Problem) -> Array:
-        """Those of a `Prediction`. A variable that the rows all but determine counts as held."""
         scales = norm(jnp.where(self.basis.free[None], self.basis.factor, 0))
-        freedom = scales / self.sizes(problem)
-        return jnp.where(freedom > problem.eps**0.25 * jnp.max(freedom), scales, 0)
+        return scales_on_rows(problem, scales, self.sizes(problem))
