@@ -1,4 +1,4 @@
-"""Run the benchmarks, rewrite their tables in docs/benchmarks.md, and draw docs/speed.svg.
+"""Run the benchmarks, rewrite their tables in docs/benchmarks.md, and draw the charts.
 
 Each has a process of its own. Several of these commands may run at once, on different cores.
 """
@@ -18,6 +18,7 @@ FOLDER = Path(__file__).resolve().parent
 PAGE = FOLDER.parent / "docs" / "benchmarks.md"
 # The page is the list of benchmarks: each has a pair of markers with its script's name.
 SECTION = re.compile(r"<!-- (\w+) -->\n.*?<!-- /\1 -->", re.DOTALL)
+CHARTS = {"fits": (chart.draw_speed, "speed.svg"), "total_wait": (chart.draw_wait, "waiting.svg")}
 
 
 def lock() -> FileLock:
@@ -30,8 +31,9 @@ def publish(name: str, report: str) -> None:
         page = PAGE.read_text(encoding="utf-8")
         page = SECTION.sub(lambda old: section if old[1] == name else old[0], page)
         PAGE.write_text(page, encoding="utf-8")
-    if name == "fits":
-        chart.draw(report, PAGE.with_name("speed.svg"))
+    if name in CHARTS:
+        draw, file = CHARTS[name]
+        draw(report, PAGE.with_name(file))
 
 
 def run(name: str) -> bool:

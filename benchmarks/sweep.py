@@ -13,17 +13,14 @@ import numpy as np
 from harness import pin_to_one_core, print_environment, print_table, time_jitted
 from workloads import Workload
 
-# Parameters, points, fits, precision.
-CASES = (
-    "4,32,1,float64",
-    "4,32,32,float64",
-    "4,32,8192,float64",
-    "2,8,32768,float32",
-    "4,1000,1024,float32",
-    "10,100,1024,float64",
-    "20,100,1024,float32",
-    "20,1000,128,float64",
+# Parameters, points and fits.
+SHAPES = (
+    *(f"{size},100,1024" for size in (2, 4, 6, 8, 10, 14, 20)),
+    *(f"{size},200,128" for size in (30, 40)),
+    *("4,8,8192", "4,1000,512", "4,5000,64", "4,200000,4", "20,1000,32", "20,20000,2"),
+    *(f"2,8,{count}" for count in (1, 100, 10_000, 10_000_000)),
 )
+CASES = [f"{shape},{dtype}" for dtype in ("float32", "float64") for shape in SHAPES]
 
 
 def peaks(positions, params, xp=jnp):
