@@ -56,8 +56,7 @@ class CurveFitter:
 
     def __call__(self, inputs: Inputs, batch_ndim: int | None) -> Fit:
         given = inputs._replace(ydata=read_ydata(inputs.ydata))
-        is_global = self.model.shared is not None and isinstance(given.ydata, jax.Array)
-        with on_mesh_of(given.ydata) if is_global else nullcontext():
+        with on_mesh_of(given.ydata) if isinstance(given.ydata, jax.Array) else nullcontext():
             return self._fit(given, batch_ndim)
 
     def _fit(self, given: Inputs, batch_ndim: int | None) -> Fit:

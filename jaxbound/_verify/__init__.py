@@ -1,1 +1,1 @@
-"""Is this point a minimum? One wrapper decides that for every method; see docs/statuses.md."""
+"""Is this point a minimum? One wrapper decides that for every method; see docs/verification.md."""

@@ -209,8 +209,10 @@ def test_a_sharded_image_with_a_guess_a_likelihood_and_intervals(kind):
 
 def test_a_plain_fit_needs_no_mesh_to_be_set():
     ydata = jax.device_put(np.eye(4), NamedSharding(mesh_of(EXPLICIT, rows=4), P("rows")))
-    fit = jb.curve_fit(jnp.multiply, np.ones(4), ydata, 1.0)
+    fit = jb.curve_fit(jnp.multiply, np.ones(4), ydata, 1.0, intervals=0.95)
     np.testing.assert_allclose(fit.aic, 4 * np.log(0.75 / 4) + 2)
+    # Student's t for three degrees of freedom, times the standard error of the mean.
+    np.testing.assert_allclose(fit.interval[1], 0.25 + 3.182446 * 0.25, rtol=1e-4)
 
 
 def test_a_global_fit_exchanges_only_its_shared_block():

@@ -54,9 +54,10 @@ class BobyqaState(State):
 class Bobyqa(Method[BobyqaState]):
     """Powell's BOBYQA, after NAG's E04JCF: the method `"bobyqa"`. It uses no derivatives.
 
-    `Result.grad` is the gradient of its quadratic model. `Result.details` holds `"rho"`, the
-    present lower limit on the trust region's radius, and `"exit_code"`: E04JCF's IFAIL if rounding
-    stalled the solve (3: a step predicted no decrease; 4: a rescue did not help), or else 0.
+    `Result.grad` is the gradient that the verifier measured, or else that of the quadratic model.
+    `Result.details` holds `"rho"`, the present lower limit on the trust region's radius, and
+    `"exit_code"`: E04JCF's IFAIL if rounding stalled the solve (3: a step predicted no decrease;
+    4: a rescue did not help), or else 0.
 
     Attributes:
         npt: The number of interpolation points, from n + 2 to (n + 1)(n + 2)/2. By default
