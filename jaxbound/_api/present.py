@@ -1,21 +1,12 @@
 """From an outcome over flat vectors to the user's `Result`."""
 
 from dataclasses import replace
-from functools import partial
-
-import jax
 
 from jaxbound._core.layout import Layout
-from jaxbound._core.module_result import with_passengers
 from jaxbound._core.result import Result
 from jaxbound._engines.machine import Outcome
 
 
-def present_result(layout: Layout, method: str, outcome: Outcome) -> Result:
-    return with_passengers(layout, present_variables(layout.bare, method, outcome))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
 def present_variables(layout: Layout, method: str, outcome: Outcome) -> Result:
     history = outcome.history
     return Result(

@@ -14,19 +14,20 @@ from jaxbound._api.at_once import solve_at_once
 from jaxbound._api.boxed_rows import BoxedRows, boxes_of
 from jaxbound._api.methods import Structure, choose_method, default_for_quadratic, wrapped
 from jaxbound._api.opaque import Binding, Opaque
-from jaxbound._api.present import present_result
+from jaxbound._api.present import present_variables
 from jaxbound._api.tracing import Course, Objective, machine_for, reply_shapes
 from jaxbound._api.variables import Variables
 from jaxbound._api.warm_start import method_to_continue, warm_details
 from jaxbound._core.evaluation import Needs
 from jaxbound._core.layout import Layout
 from jaxbound._core.method import Method
+from jaxbound._core.module_result import with_passengers
 from jaxbound._core.options import as_real, is_traced, positive
 from jaxbound._core.problem import Problem
 from jaxbound._core.program import trace
 from jaxbound._core.request import Request
 from jaxbound._core.result import Result
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem_with
 from jaxbound._engines.host import Host, Source
 from jaxbound._engines.host_loop import HostLoop
 from jaxbound._engines.machine import Machine, Outcome, Task
@@ -192,7 +193,8 @@ class Setup:
         return self.with_task(method=wrapped(method, self.task.problem), max_evals=budget)
 
     def present(self, outcome: Outcome) -> Result:
-        return each_problem(partial(present_result, self.layout, self.task.method.name), outcome)
+        options = self.layout.bare, self.task.method.name
+        return with_passengers(self.layout, each_problem_with(present_variables, options, outcome))
 
     def by_hand(self, objective: Objective, shape: tuple[int, ...]) -> HostLoop:
         """The solve of a black box with outputs of `shape`, for the caller to answer."""

@@ -1,7 +1,7 @@
-"""The small functions before and after a solve, for a batch outside `jit`.
+"""The small functions before and after a solve, outside `jit`.
 
 XLA would compile each of them again for every size of batch, which takes longer than a thousand
-fits do. As kernels for a CPU they compile once, and use every core.
+fits do. As kernels for a CPU they compile once and sooner, and use every core.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,8 +28,29 @@ _each.multiple_results = True
 
 
 def each_problem(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. If it is mapped outside `jit`, that is done by a kernel."""
-    return _bind(function, arguments, False) if _may_be_mapped(arguments) else function(*arguments)
+    """`function(*arguments)`. Outside `jit`, mapped or not, that is done by a kernel."""
+    if not _is_on_one_device(arguments):
+        return function(*arguments)
+    results = _bind(function, arguments, False)
+    return results if is_traced(arguments) else jax.tree.map(jnp.asarray, results)
+
+
+def each_problem_with(function: Callable[..., Any], options: Any, *arguments: Any) -> Any:
+    """The same for `function(*options, *arguments)`, which is traced once for its `options`.
+
+    So it must close over nothing, and call no function of the user's.
+    """
+    plain, on_kernel = _jitted(function, options)
+    if is_traced(arguments) or not _is_on_one_device(arguments):
+        return each_problem(plain, *arguments)
+    with jax.disable_jit(False):
+        return on_kernel(*arguments)
+
+
+@lru_cache(maxsize=128)
+def _jitted(function: Callable[..., Any], options: tuple[Any, ...]) -> tuple[Any, Any]:
+    plain = jax.jit(partial(function, *options))
+    return plain, jax.jit(lambda *arguments: _bind(plain, arguments, True))
 
 
 def each_wanted_problem(is_wanted: Any, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -46,13 +67,13 @@ def each_wanted_problem(is_wanted: Any, function: Callable[..., Any], *arguments
         return when(jnp.all(is_wanted), lambda _: program(constants, *arguments), ones)
 
     both = is_wanted, arguments
-    return _bind(if_wanted, both, True) if _may_be_mapped(both) else function(*arguments)
+    may_be_mapped = is_traced(both) and _is_on_one_device(both)
+    return _bind(if_wanted, both, True) if may_be_mapped else function(*arguments)
 
 
-def _may_be_mapped(arguments: Any) -> bool:
-    """On one device."""
-    leaves = jax.tree.leaves(arguments)
-    return is_traced(leaves) and mesh_of(list(map(jax.typeof, leaves))).empty
+def _is_on_one_device(arguments: Any) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    return mesh_of(list(map(jax.typeof, arrays))).empty
 
 
 def _bind(function: Callable[..., Any], arguments: tuple[Any, ...], is_costly: bool) -> Any:

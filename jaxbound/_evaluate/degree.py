@@ -24,7 +24,7 @@ def quadratic_of(program: Program) -> Quadratic | None:
 
     Such a function is defined everywhere, and without effects nobody can see where it is called.
     """
-    value = _outputs(program).value
+    value = _outputs(program.part(lambda point: point.value))
     if value.degree > 2 or program.jaxpr.effects:
         return None
     return Quadratic.FORM if value.has_form else Quadratic.SQUARES

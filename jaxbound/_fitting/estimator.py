@@ -16,7 +16,7 @@ from jaxbound._core.evaluation import Needs
 from jaxbound._core.module_result import with_passengers
 from jaxbound._core.options import is_traced, library_for
 from jaxbound._core.result import Fit, Result
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem_with
 from jaxbound._engines.machine import Outcome
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.outputs import CENTRAL_DIFFERENCE, is_difference
@@ -84,9 +84,9 @@ class Estimator:
             valid_data &= parameters.are_valid
 
         def present(outcome: Outcome, varied: Any = None) -> Fit:
-            shown = partial(present_fit, setup.layout.bare, setup.task.method.name, statistics)
-            fit = with_held_parameters(parameters, each_problem(shown, where, varied, outcome))
-            return with_passengers(parameters.whole.layout, fit)
+            options = setup.layout.bare, setup.task.method.name, statistics
+            fit = each_problem_with(present_fit, options, where, varied, outcome)
+            return with_passengers(parameters.whole.layout, with_held_parameters(parameters, fit))
 
         outcome = self._solve(setup, objective, present, valid_data)
         varied = outcome.information.varied

@@ -17,7 +17,7 @@ from jaxbound._core.method import Details
 from jaxbound._core.records import first_of
 from jaxbound._core.request import Request
 from jaxbound._core.status import Status
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem, each_problem_with
 from jaxbound._engines.machine import Machine, Outcome, Task
 from jaxbound._engines.primitive import solve
 from jaxbound._evaluate.outputs import Extras
@@ -106,15 +106,21 @@ class _Quantities:
 
     def ends(self, explored: Details | None) -> tuple[Array, Details]:
         """A row of lower ends and one of upper ends, and what the first searches found."""
-        fit, functions = self.fit, self.functions
-        aim = _constant(partial(first_aim, functions), fit, self.lower, self.upper)
+        fit = self.fit
+        aim = self._aim(first_aim, fit, self.lower, self.upper)
         first = self._each_end(self._search, aim)
-        again = _constant(partial(second_aim, functions), aim, first, explored or first)
-        found = _constant(farther, first, self._each_end(self._search, again), again.is_needed)
+        again = self._aim(second_aim, aim, first, explored or first)
+        found = _constant(farther, (), first, self._each_end(self._search, again), again.is_needed)
         # JAX cannot differentiate a black box.
         targets = found["target"] if self.setup.box else self._each_end(self._root, aim.hold, found)
         given = fit.rise, self.lower, self.upper, aim.hold.estimate, found, targets
-        return each_problem(_ends, *given), first
+        return each_problem_with(_ends, (), *given), first
+
+    def _aim(self, choose: Callable[..., Aim], *arguments: Any) -> Aim:
+        if self.functions is None:
+            return _constant(choose, (None,), *arguments)
+        aim = each_problem(partial(choose, self.functions), *lax.stop_gradient(arguments))
+        return lax.stop_gradient(aim)
 
     def _each_end(self, function: Callable[..., Any], *arguments: Any) -> Any:
         count = len(self.lower)
@@ -134,7 +140,7 @@ class _Quantities:
 
     def _search(self, side: Array, place: Array, aim: Aim) -> Details:
         fit = self.fit
-        tol = each_problem(_tolerance, *lax.stop_gradient((fit.problem.tol, fit.value, fit.rise)))
+        tol = _constant(_tolerance, (), fit.problem.tol, fit.value, fit.rise)
         setup = self.setup.with_task(
             problem=replace(fit.problem, tol=tol),
             x0=aim.start,
@@ -162,17 +168,15 @@ class _Quantities:
         return as_root_of(excess, found["target"])
 
 
-def _constant(function: Callable[..., Any], *arguments: Any) -> Any:
+def _constant(function: Callable[..., Any], options: Any, *arguments: Any) -> Any:
     """For each problem, and with no derivative."""
-    return lax.stop_gradient(each_problem(function, *lax.stop_gradient(arguments)))
+    return lax.stop_gradient(each_problem_with(function, options, *lax.stop_gradient(arguments)))
 
 
-@jax.jit
 def _tolerance(tol: Array, value: Array, rise: Array) -> Array:
     return jnp.maximum(jnp.sqrt(ACCURACY * rise / (jnp.abs(value) + rise)), tol)
 
 
-@jax.jit
 def _ends(
     rise: Array, lower: Array, upper: Array, estimates: Array, found: Details, targets: Array
 ) -> Array:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 
 from jaxbound._core.options import as_real, is_traced
 from jaxbound._core.varying import untyped
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem_with
 from jaxbound._engines.machine import Outcome
 
 # Beyond so many degrees of freedom, Student's quantile is linear in their inverse.
@@ -43,12 +42,11 @@ class Level:
         if is_absolute:
             return np.asarray(ndtri(share) ** 2 / 2, dtype)
         squares = np.append(stdtrit(np.arange(1, _TABULATED + 1), share), ndtri(share)) ** 2
-        return each_problem(
-            _rise_by_f, squares.astype(dtype), outcome.value, outcome.extras.points, varied
+        return each_problem_with(
+            _rise_by_f, (), squares.astype(dtype), outcome.value, outcome.extras.points, varied
         )
 
 
-@jax.jit
 def _rise_by_f(squares: Array, value: Array, points: Array, varied: Array) -> Array:
     dof = jnp.maximum(points - varied, 1)
     count = dof.astype(value.dtype)

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxbound._api.least_squares import check_loss
 from jaxbound._core.options import as_real, is_traced, library_for
-from jaxbound._engines.eager import each_problem, each_wanted_problem
+from jaxbound._engines.eager import each_problem_with, each_wanted_problem
 from jaxbound._evaluate.function import Function
 from jaxbound._evaluate.likelihoods import from_function, least_rician_cost, poisson, rician
 from jaxbound._evaluate.losses import LOSSES
@@ -73,7 +73,7 @@ class Noise:
         loss, shape, mask = self.loss, function.shape, curve.mask
         name = "linear" if callable(loss) else loss
         given = curve.ydata, curve.sigma, mask, curve.where, self.scale
-        data, valid = each_problem(partial(_observe, shape, name), *given)
+        data, valid = each_problem_with(_observe, (shape, name), *given)
         if loss == "rician":
             data = replace(data, least_cost=each_wanted_problem(valid, _least_cost, data))
         if curve.covariance is not None:
@@ -108,7 +108,6 @@ def _check_covariance(covariance: Any, used: Any) -> Any:
     return matrix
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _observe(
     shape: tuple[int, ...], loss: str, ydata: Any, sigma: Any, mask: Any, where: Any, scale: Any
 ) -> tuple[Observations, Any]:

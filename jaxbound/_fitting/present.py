@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxbound._api.present import present_variables
+from jaxbound._api.variables import Variables
 from jaxbound._core.layout import Layout
 from jaxbound._core.result import Fit
 from jaxbound._core.status import NO_EFFECT, SMOOTH_FUN, STALL_CAUSE, Cause, Status, status_of
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem, each_problem_with
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
+from jaxbound._fitting.ties import Ties
 from jaxbound._fitting.uncertainty import Uncertainty
 from jaxbound._linalg.covariance import Information
 
@@ -63,7 +65,6 @@ class Misfit(NamedTuple):
         return Uncertainty(matrix, is_held, ~known)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def present_fit(
     layout: Layout,
     method: str,
@@ -133,22 +134,55 @@ def with_held_parameters(parameters: Parameters, fit: Fit) -> Fit:
         return fit
     own = {name: getattr(fit, name) for name in ("x", "cov", *_ZERO_IF_HELD)}
     own["details"] = {name: fit.details[name] for name in _BY_PARAMETER if name in fit.details}
-    own["path"] = None if fit.history is None else fit.history.x
-    made = each_problem(partial(_complete, parameters), own)
+    whole, ties = parameters.whole, parameters.ties
+    given = whole.x0, own["x"], None if fit.history is None else fit.history.x
+    options = whole.layout.bare, parameters.free.tobytes()
+    if ties.functions:
+        values = each_problem(partial(_values, parameters), *given)
+    else:
+        values = each_problem_with(_untied_values, options, *given)
+    masks = parameters.fixed, ties.mask if ties.functions else None
+    made = each_problem_with(_complete, options, *masks, own, *values)
     path = made.pop("path")
     history = None if fit.history is None else replace(fit.history, x=path)
     return replace(fit, **made | {"details": fit.details | made["details"], "history": history})
 
 
-def _complete(parameters: Parameters, own: dict[str, Any]) -> dict[str, Any]:
-    layout, found = parameters.whole.layout, ~jnp.isnan(own["x"][0])
-    is_fixed = np.zeros(layout.size, bool) if parameters.fixed is None else parameters.fixed
-    # A failed fit must not put NaN in the gradient of what a batch shares.
-    start = parameters.whole.x0
-    start = jnp.where(found, start, 1) if np.any(~parameters.free & ~parameters.ties.mask) else None
+def _untied(layout: Layout, free: bytes) -> Parameters:
+    """Enough to tell the variables from the others."""
+    whole = Variables(layout, None, None, None, None, None)
+    return Parameters(whole, None, None, Ties(layout, None, {}), np.frombuffer(free, bool))
 
-    def values(variables: Array) -> Array:
-        return parameters.values(jnp.where(found, variables, 1), start)
+
+def _untied_values(layout: Layout, free: bytes, *given: Any) -> tuple[Array, Array, Any]:
+    return _values(_untied(layout, free), *given)
+
+
+def _values(parameters: Parameters, start: Any, x: Array, path: Any) -> tuple[Array, Array, Any]:
+    """All the parameters at `x`, their Jacobian there, and the same along the `path`."""
+    found = ~jnp.isnan(x[0])
+    # A failed fit must not put NaN in the gradient of what a batch shares.
+    start = jnp.where(found, start, 1)
+
+    def values(variables: Array) -> tuple[Array, Array]:
+        return (flat := parameters.values(jnp.where(found, variables, 1), start)), flat
+
+    jacobian, flat = jax.jacfwd(values, has_aux=True)(x)
+    return flat, jacobian, None if path is None else jax.vmap(values)(path)[0]
+
+
+def _complete(
+    layout: Layout,
+    free: bytes,
+    fixed: Array | None,
+    tied: Array | None,
+    own: dict[str, Any],
+    values: Array,
+    jacobian: Array,
+    path: Array | None,
+) -> dict[str, Any]:
+    parameters, found = _untied(layout, free), ~jnp.isnan(own["x"][0])
+    is_fixed = np.zeros(layout.size, bool) if fixed is None else fixed
 
     def if_found(array: Array) -> Array:
         return jnp.where(found, array, jnp.nan)
@@ -157,15 +191,12 @@ def _complete(parameters: Parameters, own: dict[str, Any]) -> dict[str, Any]:
         nothing = jnp.zeros(layout.size, variables.dtype)
         return jnp.where(is_fixed, nothing, parameters.placed(variables, nothing))
 
-    jacobian = jnp.where(parameters.chosen(is_fixed)[None], 0, jax.jacfwd(values)(own["x"]))
+    jacobian = jnp.where(parameters.chosen(is_fixed)[None], 0, jacobian)
     uncertainty = Uncertainty.of(own["cov"]).through(jacobian)
     made: dict[str, Any] = {name: padded(own[name]) for name in _ZERO_IF_HELD}
-    made |= {"x": if_found(values(own["x"])), "stderr": if_found(uncertainty.stderr)}
-    made["grad"] = if_found(made["grad"])
-    made["path"] = None if own["path"] is None else if_found(jax.vmap(values)(own["path"]))
-    made["fixed"] = None if parameters.fixed is None else jnp.asarray(is_fixed)
-    made["tied"] = jnp.asarray(parameters.ties.mask) if parameters.ties.functions else None
-    return jax.tree.map(layout.unflatten, made) | {
+    made |= {"x": if_found(values), "stderr": if_found(uncertainty.stderr)}
+    made |= {"grad": if_found(made["grad"]), "path": jax.tree.map(if_found, path)}
+    return jax.tree.map(layout.unflatten, made | {"fixed": fixed, "tied": tied}) | {
         "cov": if_found(jnp.where(is_fixed[:, None] | is_fixed[None], 0, uncertainty.cov)),
         "details": jax.tree.map(padded, own["details"]),
     }

@@ -13,7 +13,7 @@ from jaxbound._api.setup import Setup
 from jaxbound._api.variables import Variables
 from jaxbound._core.layout import Layout
 from jaxbound._core.options import is_traced, library_for
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem_with
 from jaxbound._engines.machine import Machine, Task
 from jaxbound._evaluate.residuals import ResidualObjective
 from jaxbound._fitting.estimator import Estimator, Options, count_varied
@@ -92,7 +92,7 @@ def _of_one(prepare: Prepare, inputs: Inputs) -> Gathered | None:
     machine, task = setup.assemble(partial(with_curvature, objective))
     machine, task = machine.with_literals_hoisted(task)
     bare_task = replace(task, valid_data=valid & parameters.are_valid, constants=[])
-    valid, counts = each_problem(_validity, bare_task, objective.data.magnitude)
+    valid, counts = each_problem_with(_validity, (), bare_task, objective.data.magnitude)
     nothing = Variables(parameters.whole.layout, None, None, None, None, None)
     bare = replace(parameters, whole=nothing, fixed=None)
     return Gathered(
@@ -112,6 +112,5 @@ def _of_one(prepare: Prepare, inputs: Inputs) -> Gathered | None:
     )
 
 
-@jax.jit
 def _validity(task: Task, magnitude: Array) -> tuple[Array, Array]:
     return task.is_valid, task.is_valid & jnp.isfinite(magnitude)

@@ -17,7 +17,7 @@ from jaxbound._core.fingerprint import Keyed
 from jaxbound._core.module_result import with_passengers
 from jaxbound._core.options import is_traced
 from jaxbound._core.result import Fit
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem_with
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._fitting.estimator import Options, count_varied
 from jaxbound._fitting.level import Level
@@ -54,8 +54,8 @@ def fit_globally(
 
     def present(given: tuple[Description, Outcome]) -> Fit:
         curve, outcome = given
-        shown = partial(present_fit, curves.layout.bare, setup.task.method.name, statistics)
-        fit = each_problem(shown, curve.where, varied, outcome, solution.misfit)
+        options = curves.layout.bare, setup.task.method.name, statistics
+        fit = each_problem_with(present_fit, options, curve.where, varied, outcome, solution.misfit)
         fit = repeated.added_to(curve.parameters, with_held_parameters(curve.parameters, fit))
         return with_passengers(curve.whole.layout, fit)
 

@@ -12,7 +12,7 @@ from jaxbound._core.layout import Layout
 from jaxbound._core.method import Details
 from jaxbound._core.result import Fit
 from jaxbound._core.status import TOTAL_CHI2, TOTAL_DOF, Status
-from jaxbound._engines.eager import each_problem
+from jaxbound._engines.eager import each_problem, each_problem_with
 from jaxbound._engines.machine import Outcome
 from jaxbound._fitting.parameters import Parameters
 from jaxbound._fitting.present import Misfit
@@ -48,7 +48,7 @@ class Repeated(NamedTuple):
     def added_to(self, parameters: Parameters, fit: Fit) -> Fit:
         """Even a curve that is left out has the shared values, so any curve can be asked."""
         given = self, parameters.shared, parameters.fixed, fit.x, fit.stderr, fit.status
-        made = each_problem(partial(_fields, parameters.whole.layout.bare), *given)
+        made = each_problem_with(_fields, (parameters.whole.layout.bare,), *given)
         return replace(fit, **made | {"details": fit.details | made["details"]})
 
 
@@ -75,7 +75,6 @@ def _estimates(
     return Repeated(x, stderr, {TOTAL_CHI2: 2 * misfit.value, TOTAL_DOF: misfit.dof})
 
 
-@partial(jax.jit, static_argnums=0)
 def _fields(
     layout: Layout, once: Repeated, is_shared: Array, fixed: Any, x: Any, stderr: Any, status: Array
 ) -> dict[str, Any]:
