@@ -240,6 +240,20 @@ class Method(ABC, Generic[S]):
         """What is particular to the method, for the user and for a warm start."""
 
 
+@record
+class WrapperState:
+    """The state of a `Wrapper`, which shares the progress of the method inside it."""
+
+    inner: Any
+
+    @property
+    def progress(self) -> Progress:
+        return self.inner.progress
+
+    def with_progress(self, **changes: Any) -> Self:
+        return replace(self, inner=self.inner.with_progress(**changes))
+
+
 class Wrapper(Method[Any]):
     """A method that runs another, and needs what that needs."""
 

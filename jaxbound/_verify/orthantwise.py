@@ -6,7 +6,7 @@ the whole objective if no such variable can go downhill on its other side.
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +21,7 @@ from jaxbound._core.l1_term import (
     start_for_sizes,
     with_l1_term,
 )
-from jaxbound._core.method import Details, Frame, Method, Progress, Wrapper
+from jaxbound._core.method import Details, Frame, Method, Wrapper, WrapperState
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import first_true, record, select, when, when_in_place
 from jaxbound._core.status import Status, status_of
@@ -51,19 +51,11 @@ class Restart:
 
 
 @record
-class OrthantState:
+class OrthantState(WrapperState):
     """The method's state, and the side of zero that each variable keeps to."""
 
-    inner: Any
     sides: Array
     restart: Restart
-
-    @property
-    def progress(self) -> Progress:
-        return self.inner.progress
-
-    def with_progress(self, **changes: Any) -> Self:
-        return replace(self, inner=self.inner.with_progress(**changes))
 
 
 @record

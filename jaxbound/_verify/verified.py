@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation, Needs
-from jaxbound._core.method import Details, Frame, Method, Progress, Wrapper
+from jaxbound._core.method import Details, Frame, Method, Wrapper, WrapperState
 from jaxbound._core.preconditioner import Preconditioner
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, select, static, when, when_in_place
@@ -27,7 +27,7 @@ from jaxbound._verify.values import ValuesModel
 
 
 @record
-class VerifiedState:
+class VerifiedState(WrapperState):
     """The method's state, whose `progress` the check shares, and the check's own.
 
     Attributes:
@@ -36,19 +36,11 @@ class VerifiedState:
         returns: With nonlinear rows, how often the present probe has been brought back to them.
     """
 
-    inner: Any
     check: Check
     start: Start
     best_rank: Array
     tested: Evaluation | None = None
     returns: Array | None = None
-
-    @property
-    def progress(self) -> Progress:
-        return self.inner.progress
-
-    def with_progress(self, **changes: Any) -> Self:
-        return replace(self, inner=self.inner.with_progress(**changes))
 
 
 def verified(method: Method[Any]) -> Method[Any]:

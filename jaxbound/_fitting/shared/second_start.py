@@ -3,13 +3,13 @@
 from dataclasses import replace
 from enum import IntEnum
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbound._core.evaluation import Evaluation
-from jaxbound._core.method import Details, Method, Progress, Wrapper
+from jaxbound._core.method import Details, Method, Wrapper, WrapperState
 from jaxbound._core.problem import Multipliers, Problem
 from jaxbound._core.records import record, when
 from jaxbound._core.status import STALL_CAUSE, Cause, Status, is_running
@@ -28,26 +28,18 @@ class _Round(IntEnum):
 
 
 @record
-class SecondStartState:
+class SecondStartState(WrapperState):
     """The inner method's, and where its first round ended.
 
     Attributes:
         trips: The evaluations in this round.
     """
 
-    inner: Any
     round: Array
     trips: Array
     first_x: Array
     first_value: Array
     first_grad: Array
-
-    @property
-    def progress(self) -> Progress:
-        return self.inner.progress
-
-    def with_progress(self, **changes: Any) -> Self:
-        return replace(self, inner=self.inner.with_progress(**changes))
 
 
 @record
