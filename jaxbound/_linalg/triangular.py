@@ -57,7 +57,7 @@ def orthogonalise(columns: Array, least_sine: Array | float = 0.0) -> Array:
         column = _line(remaining, k)
         products = jnp.where(index >= k, dot(remaining, column), 0)
         square = _line(products, k)
-        scale = lax.rsqrt(jnp.where(square > _line(negligible, k), square, jnp.inf))
+        scale = 1 / jnp.sqrt(jnp.where(square > _line(negligible, k), square, jnp.inf))
         row = products * scale
         return remaining - (row * scale)[:, None] * column[None], _with_row(factor, k, row)
 
