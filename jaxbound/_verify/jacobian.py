@@ -33,18 +33,21 @@ class JacobianModel(DenseModel):
     Attributes:
         rank: That of the Jacobian at the site.
         lost: The dependent columns, if there are more than elsewhere and no step has parted them.
+        stranded: The variables at zero whose columns have vanished, if rank was lost with them.
+            Such a variable may switch others off, and so hide that they are on a plateau.
         is_parting: Whether the `detour` is such a step, which follows the last probe.
     """
 
     rank: Array
     lost: Array
+    stranded: Array
     is_parting: Array
 
     @classmethod
     def blank(cls, point: Evaluation, has_rows: bool) -> Self:
         dense = vars(DenseModel.blank(point, has_rows))
-        none = jnp.zeros_like(point.x, bool)
-        return cls(**dense, rank=jnp.int32(0), lost=none, is_parting=jnp.bool_(False))
+        none, no = jnp.zeros_like(point.x, bool), jnp.bool_(False)
+        return cls(**dense, rank=jnp.int32(0), lost=none, stranded=none, is_parting=no)
 
     def begin(self, site: Site, scales: Array) -> Self:
         problem, point = site.problem, site.point
@@ -65,8 +68,9 @@ class JacobianModel(DenseModel):
         pending = free & (~is_resolved | (point.grad == 0)) & ~is_exact
         dependent, can_move = has_digits & ~is_resolved, _can_move(problem)
         # A bound may hold terms together where no probe can part them.
-        has_lost = _count(can_move) - _count(dependent) < site.best_rank
-        has_lost &= ~is_exact & ~jnp.any(problem.is_on_bound(point.x) & can_move)
+        may_lose = ~is_exact & ~jnp.any(problem.is_on_bound(point.x) & can_move)
+        has_lost = may_lose & (_count(can_move) - _count(dependent) < site.best_rank)
+        has_vanished = may_lose & (_count(is_resolved) < site.best_rank)
         blank = self.blank(point, has_rows=False)
         sizes = probe_sizes(site, jnp.where(is_resolved, norm(inverse), 0))
         lengths = problem.eps**constants.PROBE_POWER * sizes * jnp.where(is_resolved, pivots, 1)
@@ -84,6 +88,7 @@ class JacobianModel(DenseModel):
             squares=squares,
             rank=_count(is_resolved),
             lost=dependent & has_lost,
+            stranded=has_vanished & can_move & ~has_digits & (point.x == 0),
         )
 
     def advance(self, site: Site, trial: Evaluation) -> tuple[Self, Array]:
@@ -103,7 +108,7 @@ class JacobianModel(DenseModel):
         return jnp.sum(dot(effects, site.point.x) ** 2)
 
     def collapsed(self) -> Array:
-        return self.lost
+        return self.lost | (self.stranded & self.findings.no_effect)
 
     def second_opinion(self, site: Site) -> tuple[Self, Array]:
         """Large residuals have a curvature of their own, so measure every direction."""
@@ -114,7 +119,8 @@ class JacobianModel(DenseModel):
             # Probes see no more than JᵀJ would, which has the square of J's conditioning.
             conditioning = old.conditioning(norm(old.factor)) ** 2
             findings = replace(model.findings, conditioning=conditioning)
-            return replace(model, findings=findings, rank=old.rank, lost=old.lost)
+            kept = {"rank": old.rank, "lost": old.lost, "stranded": old.stranded}
+            return replace(model, findings=findings, **kept)
 
         return when(is_assumed, measured, self), is_assumed
 

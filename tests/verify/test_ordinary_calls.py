@@ -70,7 +70,7 @@ def test_a_peak_started_on_the_baseline_is_found_or_its_idle_parameters_are_name
 def test_a_peak_whose_tail_barely_reaches_the_data_is_no_success_there():
     t = np.linspace(9990, 10010, 48, dtype=np.float32)
     y = noisy(peak(t, [100, 10000, 1, 300], np), 2).astype(np.float32)
-    starts = np.float32([[120, 10010 + gap, 1, 280] for gap in np.linspace(5, 15, 400)])
+    starts = np.float32([[120, 10010 + gap, 1, 280] for gap in np.linspace(5, 15, 4000)])
     fits = jax.vmap(lambda p0: jb.curve_fit(peak, t, y, p0))(starts)
     with np.errstate(all="ignore"):
         heights = np.array([np.ptp(peak(t, p, np)) for p in np.asarray(fits.x, float)])
