@@ -18,6 +18,7 @@ from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._core.options import is_traced
 from jaxbound._core.program import trace
 from jaxbound._core.records import when
+from jaxbound._core.varying import run_jaxpr
 from jaxbound._engines.batch import Batch, fold_vmaps
 from jaxbound._engines.mapping import by_vmap, map_jaxpr
 from jaxbound._engines.per_device import mesh_of, unbatched
@@ -69,6 +70,14 @@ def each_wanted_problem(is_wanted: Any, function: Callable[..., Any], *arguments
     both = is_wanted, arguments
     may_be_mapped = is_traced(both) and _is_on_one_device(both)
     return _bind(if_wanted, both, True) if may_be_mapped else function(*arguments)
+
+
+def each_linear_problem(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A linear `function(*arguments)`, or its transpose, on a kernel under `jit` too.
+
+    XLA would store what each operation gives for the whole batch.
+    """
+    return _bind(function, arguments, True)
 
 
 def _is_on_one_device(arguments: Any) -> bool:
@@ -137,8 +146,43 @@ def _jvp(
     return jax.jvp(function, [primals[k] for k in varied], [tangents[k] for k in varied])
 
 
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr, batch: Batch, is_costly: bool
+) -> list[Any]:
+    linear = [place for place, one in enumerate(operands) if ad.is_undefined_primal(one)]
+    known = {place: one for place, one in enumerate(operands) if place not in linear}
+    weights = list(map(ad.instantiate_zeros, cotangents))
+
+    def pull_back(run: Any, types: list[Any], known: dict[int, Any], weights: list[Any]) -> Any:
+        def function(*values: Any) -> list[Any]:
+            given = known | dict(zip(linear, values, strict=True))
+            return run([given[place] for place in range(len(operands))])
+
+        return jax.linear_transpose(function, *(types[place] for place in linear))(weights)
+
+    if all(batch.axes[place] == batch.all_axes for place in linear):
+        inputs, outputs = ([one.aval for one in atoms] for atoms in (jaxpr.invars, jaxpr.outvars))
+        one = partial(pull_back, partial(run_jaxpr, jaxpr), inputs)
+        program, constants = trace(one, {place: inputs[place] for place in known}, outputs)
+        axes = [*[()] * len(constants), *(batch.axes[place] for place in known)]
+        found = _each.bind(
+            *constants,
+            *known.values(),
+            *weights,
+            jaxpr=program.jaxpr,
+            batch=batch.with_axes(axes).with_results(weights),
+            is_costly=is_costly,
+        )
+    else:  # XLA sums over the problems that share an operand, and stores no term of the sum.
+        types = [getattr(one, "aval", None) for one in operands]
+        found = pull_back(partial(by_vmap, jaxpr, batch), types, known, weights)
+    pulled = dict(zip(linear, found, strict=True))
+    return [pulled.get(place) for place in range(len(operands))]
+
+
 _each.def_impl(_run_eagerly)
 _each.def_abstract_eval(_abstract_eval)
 lower_by_platform(_each, _lower)
 fold_vmaps(_each, _batch)
 ad.primitive_jvps[_each] = _jvp
+ad.primitive_transposes[_each] = _transpose

@@ -12,12 +12,16 @@ from jaxbound._core.compiled import run_as_one
 from jaxbound._core.status import Status
 from jaxbound._core.varying import varying_axes
 from jaxbound._engines.batch import Batch
+from jaxbound._engines.kernel.routines import routine_of
 from jaxbound._engines.machine import Outcome, Task
+from jaxbound._engines.per_device import mesh_of
 from jaxbound._engines.plan import Plan
+from jaxbound._engines.processor import objection_on
 from jaxbound._engines.xla.pool import pool_width
 from jaxbound._implicit.inverse import invert_conditions, is_dense
 from jaxbound._implicit.optimality import has_solution, push_forward
 from jaxbound._implicit.solver import Inverse
+from jaxbound._linalg.triangular import LOOPED_SIZE
 
 
 def differentiate(
@@ -89,12 +93,21 @@ def _tangent(
         task = assemble(inputs)
         start = lax.stop_gradient(task.problem.clip(task.x0))
         outcome = replace(outcome, x=jnp.where(jnp.any(solved), outcome.x, start))
-        return push_forward(exact, assemble, inputs, changes, outcome, inverse)
+        return push_forward(exact, assemble, inputs, changes, outcome, inverse, on_kernel)
 
+    on_kernel = _suits_kernel(plan, operands)
     for _ in batch.shape:
         one = jax.vmap(one, (mapped, [mapped[i] for i in varied], 0, 0))
     tangent = one(operands, changes, outcome, inverse)
     return jax.tree.map(partial(_silence, batch, solved, everywhere), tangent)
+
+
+def _suits_kernel(plan: Plan, operands: list[Any]) -> bool:
+    exact = plan.machine.exact
+    if plan.batch.settings.obstacle or not mesh_of(list(map(jax.typeof, operands))).empty:
+        return False
+    is_plain = exact.output.x.size <= LOOPED_SIZE and not exact.jaxpr.effects
+    return is_plain and objection_on(None, [routine_of(exact.jaxpr)]) is None
 
 
 def _over_batch(

@@ -22,6 +22,7 @@ from jaxbound._core.request import Request
 from jaxbound._core.status import Status
 from jaxbound._core.varying import is_inside_shard_map, unvary, vary, varying_axes
 from jaxbound._engines.curved_rows import curvature_of_rows, jacobian_of_rows
+from jaxbound._engines.eager import each_linear_problem
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._implicit.solver import Inverse, solve_by_products
 from jaxbound._linalg.krylov import Multiply
@@ -43,6 +44,7 @@ def push_forward(
     tangents: list[Array],
     outcome: Outcome,
     inverse: Inverse | None,
+    on_kernel: bool,
 ) -> Outcome:
     """The tangent of `outcome`, with `None` for the fields that have none.
 
@@ -62,8 +64,11 @@ def push_forward(
             return solve_by_products(task, multiply, right)
         return inverse.solve(multiply, right)
 
-    forcing = jax.jvp(lambda v: conditions(assemble(v), solution), (inputs,), (tangents,))[1]
-    change = _solve_implicitly(multiply, solve, -forcing)
+    def force(tangents: list[Array]) -> Array:
+        return -jax.jvp(lambda v: conditions(assemble(v), solution), (inputs,), (tangents,))[1]
+
+    forcing = each_linear_problem(force, tangents) if on_kernel else force(tangents)
+    change = _solve_implicitly(multiply, solve, forcing)
 
     def report(inputs: list[Array], unknowns: Array) -> Any:
         task = assemble(inputs)
