@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +14,12 @@ import jaxbound as jb
 
 START, LOWER, UPPER = np.array([[-1.2, 1], [-2, -1], [0.5, 2]])
 MINIMUM = [0.5, 0.25]
-CALLS = 50
+CALLS = 200
+
+
+class Brief(NamedTuple):
+    x: jax.Array
+    nfev: jax.Array
 
 
 def rosenbrock(x):
@@ -36,12 +42,14 @@ def small_fit():
 
 def repeated_rows():
     jitted, start, box = jax.jit(solve), jax.device_put(START), scipy.optimize.Bounds(LOWER, UPPER)
+    brief = jax.jit(lambda start: Brief((result := solve(start)).x, result.nfev))
     calls = {
         "SciPy, exact gradient": lambda: scipy.optimize.minimize(
             with_gradient, START, jac=True, bounds=box
         ),
         "SciPy, differences": lambda: scipy.optimize.minimize(rosenbrock, START, bounds=box),
         "jaxbound, jitted": lambda: jitted(start),
+        "jaxbound, jitted, returning only `x` and `nfev`": lambda: brief(start),
         "jaxbound, outside `jit`": solve,
     }
     times = []
@@ -50,6 +58,17 @@ def repeated_rows():
         times.append(seconds)
         error = np.abs(np.asarray(result.x) - MINIMUM).max()
         yield label, 1e6 * seconds, seconds / times[0], int(result.nfev), f"{error:.0e}"
+
+
+def floor_rows():
+    """What JAX itself takes, with no solve."""
+    result, start = jax.device_get(solve()), jax.device_put(START)
+    constant = jax.jit(lambda _: result)
+    calls = {
+        "a jitted function that returns a constant `Result`": lambda: constant(start),
+        "tracing the objective afresh": lambda: jax.make_jaxpr(lambda x: rosenbrock(x))(START),
+    }
+    return [(label, 1e6 * best_of(call, CALLS)[1]) for label, call in calls.items()]
 
 
 def first_call_seconds(call, cache: str) -> float:
@@ -79,6 +98,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_environment("scipy")
     print_table(["solver", "µs", "÷ the first", "evaluations", "error in x"], repeated_rows())
+    print_table(["with no solve", "µs"], floor_rows())
     header = ["first call", "s, empty cache", "s, next process", "programs compiled again"]
     print_table(header, first_call_rows())
 

@@ -1,7 +1,7 @@
-"""The small functions before and after a solve, outside `jit`.
+"""The small functions before and after a solve, on kernels.
 
-XLA would compile each of them again for every size of batch, which takes longer than a thousand
-fits do. As kernels for a CPU they compile once and sooner, and use every core.
+Outside `jit`, XLA would compile each of them again for every size of batch, which takes longer than
+a thousand fits do. As kernels for a CPU they compile once and sooner, and use every core.
 """
 
 from collections.abc import Callable, Sequence
