@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import compress
 from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.interpreters import partial_eval
 
 from jaxbound._core.varying import evaluate_untyped
 
@@ -76,6 +78,17 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[A
         # A ref that it makes for itself is no effect of a primitive that holds the program.
         jaxpr = jaxpr.replace(effects=frozenset(jaxpr.effects) - _effects_of_own_refs())
     return Program(jaxpr, output), constants
+
+
+def trace_pruned(function: Callable[..., Any], *examples: Any) -> tuple[Program, list[Any]]:
+    """For a primitive to hold. JAX does not look inside one for what no result needs."""
+    program, constants = trace(function, *examples)
+    whole = program.jaxpr
+    stays = [place >= len(constants) for place in range(len(whole.invars))]
+    jaxpr, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars), stays)
+    # That adds the effects of the function's own refs, which nothing outside it could discharge.
+    jaxpr = jaxpr.replace(effects=jaxpr.effects & whole.effects)
+    return Program(jaxpr, program.output), list(compress(constants, used))
 
 
 def can_trace(call: Callable[..., Any], *examples: Any) -> bool:

@@ -16,7 +16,7 @@ from jax.interpreters import ad, mlir
 
 from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
 from jaxbound._core.options import is_traced
-from jaxbound._core.program import trace
+from jaxbound._core.program import trace, trace_pruned
 from jaxbound._core.records import when
 from jaxbound._core.varying import run_jaxpr
 from jaxbound._engines.batch import Batch, fold_vmaps
@@ -77,7 +77,7 @@ def each_linear_problem(function: Callable[..., Any], *arguments: Any) -> Any:
 
     XLA would store what each operation gives for the whole batch.
     """
-    return _bind(function, arguments, True)
+    return _bind(function, arguments, True, trace_pruned)
 
 
 def _is_on_one_device(arguments: Any) -> bool:
@@ -85,9 +85,11 @@ def _is_on_one_device(arguments: Any) -> bool:
     return mesh_of(list(map(jax.typeof, arrays))).empty
 
 
-def _bind(function: Callable[..., Any], arguments: tuple[Any, ...], is_costly: bool) -> Any:
+def _bind(
+    function: Callable[..., Any], arguments: tuple[Any, ...], is_costly: bool, tracer: Any = trace
+) -> Any:
     leaves = jax.tree.leaves(arguments)
-    program, constants = trace(function, *arguments)
+    program, constants = tracer(function, *arguments)
     program, literals = hoist_literals(program)
     jaxpr, operands = program.jaxpr, [*literals, *constants, *leaves]
     given = dict(zip(map(id, jaxpr.invars), operands, strict=True))

@@ -9,16 +9,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, mlir, partial_eval
+from jax.interpreters import ad, mlir
 
-from jaxbound._core.program import trace
+from jaxbound._core.program import trace, trace_pruned
 from jaxbound._core.varying import axes_of_type, evaluate_untyped, forget, vary
 from jaxbound._engines.batch import Batch, fold_vmaps
 from jaxbound._engines.mapping import by_kernel, map_jaxpr
@@ -45,12 +44,8 @@ def where_needed(needed: Array, work: Callable[[], T], width: int) -> T:
     The result counts as a constant under differentiation. Inside `shard_map`, it is typed as
     varying over the same axes as `needed`.
     """
-    program, constants = trace(work)
-    # JAX does not look inside a primitive for code whose results nothing reads.
-    jaxpr, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
-    # That adds the effects of the function's own refs, which nothing outside it could discharge.
-    jaxpr = jaxpr.replace(effects=jaxpr.effects & program.jaxpr.effects)
-    operands = [needed, *compress(constants, used)]
+    program, constants = trace_pruned(work)
+    jaxpr, operands = program.jaxpr, [needed, *constants]
     results = _selective.bind(*operands, jaxpr=jaxpr, batch=unbatched(len(operands)), width=width)
     return jax.tree.unflatten(jax.tree.structure(program.output), results)
 
