@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbound._core.fingerprint import Keyed, fingerprint, hoist_literals
+from jaxbound._core.fingerprint import Keyed, hoist_literals, program_fingerprint
 from jaxbound._core.program import Program
 from jaxbound._core.stencil import Spacing
 from jaxbound._core.varying import unit_vectors, vary, varying_axes
@@ -62,7 +62,7 @@ def shared_autodiff(
 ) -> Callable[[Array], Outputs]:
     """Differentiating is most of the cost of a repeated call, so functions of one form share it."""
     general, literals = hoist_literals(program)
-    key = fingerprint(general.jaxpr), jax.tree.structure(general.output)
+    key = program_fingerprint(general)
     zeros = tuple(bool(np.all(literal == 0)) for literal in literals)
     return partial(_jitted_autodiff(Keyed(key, general), mode, zeros), literals + constants)
 

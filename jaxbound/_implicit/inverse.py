@@ -14,12 +14,12 @@ from jaxbound._core.program import Program
 from jaxbound._core.varying import unit_vectors
 from jaxbound._engines.machine import Outcome, Task
 from jaxbound._implicit.optimality import has_solution, residual_of, unknowns_of
-from jaxbound._implicit.rotations import small_pseudo_inverse
 from jaxbound._implicit.selective import where_needed
 from jaxbound._implicit.solver import Inverse
 from jaxbound._linalg.krylov import Multiply
 from jaxbound._linalg.products import dot, largest
 from jaxbound._linalg.pseudo_inverse import invert_definite, pseudo_inverse
+from jaxbound._linalg.rotations import small_pseudo_inverse
 from jaxbound._linalg.triangular import UNROLLED_SIZE, diagonal
 
 # Up to this many variables K is formed and inverted. Beyond, it is only ever multiplied by.

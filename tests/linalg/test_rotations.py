@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbound._implicit.rotations import eigenpairs, small_pseudo_inverse
+from jaxbound._linalg.rotations import eigenpairs, small_pseudo_inverse
 
 
 @pytest.mark.parametrize(("size", "dtype"), [(1, "f8"), (2, "f4"), (5, "f8"), (8, "f4")])
