@@ -1,14 +1,8 @@
 import gc
 import os
 import signal
-from importlib.metadata import version
 from pathlib import Path
 
-# The suite's time goes to compiling tiny programs, not to running them.
-flags = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", flags)
 # Several processes share a GPU, if there is one.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes millions of small objects, which the collector would scan again and again.
@@ -33,6 +27,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# These go first, so that no worker is left with one while the others have finished.
+LONGEST = ["test_engines", "test_docs", "test_traps", "test_global", "test_odes", "test_examples"]
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
+
 
 def pytest_runtest_setup(item):
     """All other tests run on JAX's default device, whatever that is."""
@@ -46,8 +47,15 @@ def room_for_compiled_code():
     """Compiled programs would use up the memory maps that Linux allows a process."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        gc.unfreeze()
         jax.clear_caches()
-        gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """Scanning what earlier tests left in JAX's caches would take a tenth of the suite's time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

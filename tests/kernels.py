@@ -27,8 +27,14 @@ def on_cpu():
 
 
 def by_xla(function):
-    """`jax.jit(function)` on the CPU, since a GPU's products and functions are rougher."""
-    jitted = jax.jit(function)
+    """`jax.jit(function)` on the CPU, since a GPU's products and functions are rougher.
+
+    It is a reference and none of our code, so it is compiled in the quickest way.
+    """
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    jitted = jax.jit(function, compiler_options=options)
 
     def call(*arguments):
         with on_cpu():
