@@ -260,8 +260,11 @@ def curved_rows(trap):
     return jb.NonlinearConstraint(lambda x: bent(trap.rows @ x), *limits)
 
 
-def solve_traced(method, trap, watch=lambda x, value: None):
-    index = trap.landscape.astype(jnp.int32)
+def solve_traced(method, trap, watch=lambda x, value: None, only=None):
+    """It compiles sooner if it is `only` for one of the `FITS`."""
+    index, fits, heights = trap.landscape.astype(jnp.int32), FITS, height
+    if only is not None:
+        fits, heights = [only], lambda _, u: LANDSCAPES[FITS.index(only)](u)
 
     def spoiled(x, clean):
         u = x / trap.units - trap.shift
@@ -269,12 +272,12 @@ def solve_traced(method, trap, watch=lambda x, value: None):
         return clean(u) + trap.noise * scatter(-x) + jnp.where(fails, trap.filler, 0)
 
     def objective(x):
-        value = trap.scale * (spoiled(x, partial(height, index)) + trap.offset)
+        value = trap.scale * (spoiled(x, partial(heights, index)) + trap.offset)
         watch(x, value)
         return value
 
     def residual(x):
-        misfit = spoiled(x, partial(jax.lax.switch, index, [partial(padded, fit) for fit in FITS]))
+        misfit = spoiled(x, partial(jax.lax.switch, index, [partial(padded, fit) for fit in fits]))
         misfit = jnp.sqrt(2 * trap.scale) * jnp.append(misfit, jnp.sqrt(trap.offset))
         watch(x, jnp.sum(misfit**2) / 2)
         return misfit
