@@ -38,32 +38,52 @@ def engines(caplog):
     return caplog
 
 
+def on_threads(solve, data):
+    with jb.engine("kernel"), any_gpu():
+        return jax.device_get(jax.jit(solve)(data))
+
+
+def in_turn(solve, data):
+    with jb.engine("xla"):
+        return jax.lax.map(solve, data)
+
+
+def pooled(solve, data):
+    with jb.engine("xla"):
+        return solve(data)
+
+
+def exported(solve, data):
+    program = jax.export.export(jax.jit(solve))(data)
+    assert "jaxbound_kernel" not in program.mlir_module()
+    return program.call(data)
+
+
 @pytest.mark.parametrize(
-    ("method", "dtype"),
+    ("method", "dtype", "by_xla"),
     [
-        (name, ("float32", "float64")[place % 2])
+        (name, ("float32", "float64")[place % 2], pooled if IS_THOROUGH else in_turn)
         for place, name in enumerate(METHODS)
         if name != "lm"
     ]
-    + [("lm", "float32"), ("lm", "float64")],
+    # The pool is the same for every method, and takes far longer to compile than the loop.
+    + [("lm", "float32", pooled), ("lm", "float64", exported)],
 )
-def test_a_method_gives_the_same_on_every_engine(method, dtype):
+def test_a_method_gives_the_same_on_every_engine(method, dtype, by_xla):
     options = {"method": method, "lower": 0 if METHODS[method].takes_bounds else None}
     if METHODS[method].takes_rows:
         options["constraints"] = jb.LinearConstraint([[1, 0, 1]], upper=2.5)
+    solve = partial(fit, **options)
     data = curves(21, dtype)
     data[3, 4] = np.nan
     with jb.engine("kernel"), on_cpu():
-        ours = fit(data, **options)
-    with jb.engine("kernel"), any_gpu():
-        in_threads = jax.device_get(jax.jit(partial(fit, **options))(data))
-    with jb.engine("xla"):
-        # The pool is the same for every method, and takes far longer to compile than the loop.
-        is_pooled = method == "lm" or IS_THOROUGH
-        theirs = fit(data, **options) if is_pooled else jax.lax.map(partial(fit, **options), data)
+        ours = jax.device_get(solve(data))
     assert ours.success.sum() == 20
     close = partial(assert_allclose, atol=50 * np.finfo(dtype).eps ** 0.5)
-    for other in (theirs, in_threads):
+    # The tests of large and sharded problems run these two methods on XLA.
+    is_tested_elsewhere = method in ("l-bfgs-b", "cg") and not IS_THOROUGH
+    for run in [on_threads] if is_tested_elsewhere else [on_threads, by_xla]:
+        other = run(solve, data)
         assert_array_equal(ours.status, other.status)
         for name in ("x", "fun", "stderr", "cov", "residual", "dof", "active_bounds"):
             close(getattr(ours, name), getattr(other, name), err_msg=name)
@@ -192,12 +212,6 @@ def test_no_cache_hides_the_choice_and_it_is_logged(engines):
     assert engines.messages == ["'lm' runs on a kernel"]
     with jb.engine("xla"):
         assert "jaxbound_kernel" not in jitted.lower(curves(2)).as_text()
-
-
-def test_an_exported_program_holds_no_kernel_and_runs():
-    exported = jax.export.export(jax.jit(lambda data: fit(data).x))(curves(40))
-    assert "jaxbound_kernel" not in exported.mlir_module()
-    assert_allclose(exported.call(curves(40)), reference().x, atol=1e-6)
 
 
 @pytest.mark.cpu

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from kernels import on_kernel_alone
 from numpy.testing import assert_allclose
 
 import jaxbound as jb
@@ -85,7 +86,15 @@ def test_derivatives_are_right_in_both_modes_and_finite_to_second_order(name, dt
     function = limited(lambda p: model(jnp.asarray(x, dtype), p, jnp), p)
     forward, reverse = jax.jacfwd(function), jax.jacrev(function)
     second = jax.jacrev(lambda p: forward(p).sum(0)), jax.jacfwd(lambda p: reverse(p).sum(0))
-    found = jax.jit(lambda p: [one(p) for one in (forward, reverse, *second)])(p)
+
+    def derivatives(p):
+        return [one(p) for one in (forward, reverse, *second)]
+
+    # Each model meets each engine, and each engine meets both precisions.
+    if (list(MODELS).index(name) % 2 == 0) == (dtype == "float32"):
+        found = on_kernel_alone(derivatives, p)
+    else:
+        found = jax.device_get(jax.jit(derivatives)(p))
     size = np.abs(truth).max(axis=0, keepdims=True)
     for jacobian in found[:2]:
         assert_allclose(jacobian / size, truth / size, atol=1e-3)

@@ -17,8 +17,11 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-@pytest.mark.parametrize(("capability", "dtype"), [(75, "float32"), (90, "float64")])
-@pytest.mark.parametrize("method", METHODS)
+# Each method has the precision in which `test_engines.py` does not run it on a GPU's threads.
+@pytest.mark.parametrize(
+    ("method", "capability", "dtype"),
+    [(name, *[(90, "float64"), (75, "float32")][place % 2]) for place, name in enumerate(METHODS)],
+)
 def test_a_method_assembles(method, capability, dtype):
     options = {"method": method, "lower": 0 if METHODS[method].takes_bounds else None}
     if METHODS[method].takes_rows:
