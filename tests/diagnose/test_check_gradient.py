@@ -107,3 +107,14 @@ def test_the_jacobian_of_a_constraint(convert):
     assert check.suspect == [5]
     assert "row 1, x[2]" in str(check)
     np.testing.assert_allclose(check.reference, [0.7, 0.3, 0, 0, 0, 19], atol=1e-8)
+
+
+def test_a_narrow_feature_far_from_zero_gets_shorter_steps():
+    def wave(x):
+        return np.sum(np.sin(100 * (np.asarray(x) - 1000)))
+
+    x = 1000 + POINT / 100
+    slopes = 100 * np.cos(POINT)
+    check = jb.check_gradient(wave, lambda _: slopes * [1, 1.01, 1, 1], x)
+    np.testing.assert_allclose(check.reference, slopes, rtol=1e-4)
+    assert check.suspect == [1]

@@ -1,4 +1,4 @@
-"""A function as the loss of `least_squares`."""
+"""The named losses, and a function as the loss of `least_squares`."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,27 @@ import pytest
 import scipy.optimize
 
 import jaxbound as jb
+from jaxbound._evaluate.losses import LOSSES
 
 POINTS = np.array([0.9, 1.0, 1.05, 1.2, 1.3, 7.0])
+
+
+@pytest.mark.parametrize(
+    ("name", "rho"),
+    [
+        ("huber", lambda z: np.where(z.real <= 1, z, 2 * np.sqrt(z) - 1)),
+        ("soft_l1", lambda z: 2 * (np.sqrt(1 + z) - 1)),
+        ("cauchy", lambda z: np.log(1 + z)),
+        ("arctan", np.arctan),
+    ],
+)
+def test_a_named_loss_has_scipys_formula_and_its_derivative(name, rho):
+    residual = POINTS - 1.1
+    z = (residual / 0.15) ** 2
+    terms, first = jax.jit(LOSSES[name])(residual, 0.15), rho(z + 1e-20j).imag / 1e-20
+    np.testing.assert_allclose(terms.cost, 0.15**2 * rho(z) / 2, rtol=1e-12)
+    np.testing.assert_allclose(terms.slope, first * residual, rtol=1e-12)
+    np.testing.assert_allclose(terms.weight, np.sqrt(first), rtol=1e-12)
 
 
 def power(exponent):

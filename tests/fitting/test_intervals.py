@@ -94,6 +94,13 @@ def test_those_of_a_linear_model_and_its_ties_are_students():
     assert fit.level == 0.9
 
 
+def test_those_of_a_long_curve_are_still_students():
+    ydata = np.random.default_rng(0).normal(size=1200)
+    fit = jb.curve_fit(jnp.multiply, np.ones(1200), ydata, 1.0, intervals=0.999)
+    expected = scipy.stats.t.interval(0.999, 1199, ydata.mean(), scipy.stats.sem(ydata))
+    assert_allclose(fit.interval, expected, atol=1e-4 * np.ptp(expected))
+
+
 def test_a_tie_to_a_parameter_on_its_bound_has_the_image_of_its_interval():
     def cost(p):
         return (p["share"] + 0.1) ** 2 / 0.02

@@ -161,6 +161,15 @@ def test_a_success_with_no_finite_hessian_has_no_derivative():
     assert np.isnan(jax.jit(jax.grad(solution))(1.0))
 
 
+def test_an_endless_fall_has_no_derivative():
+    def least(slope):
+        result = jb.minimize(lambda x: slope * x, 1.0)
+        return result.fun, result.status
+
+    derivative, status = jax.jit(jax.grad(least, has_aux=True))(2.0)
+    assert (derivative, status) == (0, jb.Status.UNBOUNDED)
+
+
 def test_a_large_solution_in_any_units_forms_no_matrix():
     size = 2000
     units = np.geomspace(1e-4, 1e4, size)

@@ -274,10 +274,11 @@ def test_a_batch_of_fits_has_conditional_covariances_and_derivatives():
 
     rows, totals = (
         np.array([[1, 1, 1, 1], [1, 0.8, 1.1, 1], [1.0, 1, 1, 1]]),
-        np.array([1, 0.9, -1]),
+        np.array([1, 1.6, -1]),
     )
     jacobians, fits = jax.jit(jax.vmap(jax.jacfwd(fit, (0, 1), has_aux=True)))(rows, totals)
     assert_array_equal(fits.status, [jb.Status.CONVERGED] * 2 + [jb.Status.INFEASIBLE])
+    assert_array_equal(np.sign(fits.constraint_multipliers[:2] @ np.array([1, 3])), [1, -1])
     assert "The first is problem [2]" in fits.message
     expected = jax.jit(jax.vmap(jax.jacfwd(closed_form, (0, 1))))(rows, totals)
     for ours, theirs in zip(jacobians, expected, strict=True):

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxbound as jb
+from jaxbound._core.problem import Problem
+from jaxbound._methods.levenberg_marquardt.damping import Damping
 
 TIMES = np.linspace(0.2, 6, 20)
 
@@ -83,3 +85,12 @@ def test_a_valley_to_infinity_is_no_success():
     result = jb.least_squares(box, [1.0, 1.0, 1.0], lower=[0, 0, None], max_evals=10**5)
     assert result.x[0] > 1e6
     assert not result.success
+
+
+def test_the_damping_follows_nielsens_rule():
+    """Refusals in a row multiply it by 2, 4, 8 and so on, and a success starts that afresh."""
+    ones, adapt = np.ones(1), jax.jit(Damping.adapt)
+    problem, damping = Problem(-ones, ones, np.float64(0), None, None), Damping.start(ones[0], ones)
+    for gain, factor in [(-1.0, 2), (-1.0, 4), (1.0, 1 / 3), (-1.0, 2), (0.25, 1.125), (0.5, 1)]:
+        before, damping = float(damping.size), adapt(damping, problem, ones, gain > 0, gain)
+        assert damping.size == pytest.approx(factor * before)

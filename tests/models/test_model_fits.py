@@ -131,6 +131,13 @@ def test_a_start_follows_the_units_and_lies_within_the_bounds():
         assert np.isfinite([*start_for(model, EVEN, np.full(POINTS, hopeless)).values()]).all()
 
 
+def test_a_peak_may_have_its_centre_beyond_the_data():
+    centers = [-0.1, 1.1]
+    fit = fit_single(PEAK, EVEN, np.stack([1 + 5 * bump(center, 0.2) for center in centers]))
+    assert fit.success.all()
+    np.testing.assert_allclose(fit.x["center"], centers, atol=1e-3)
+
+
 def test_a_polynomial_starts_at_its_answer():
     x = np.linspace(40, 70, POINTS)
     y = np.random.default_rng(0).normal(np.sin(x / 9))
