@@ -225,3 +225,13 @@ def test_two_exponentials_may_merge(dtype, noise):
     fits = jb.curve_fit(decays, t, curves, np.array([1, 3, 1, 0.3], dtype), lower=0, upper=30)
     assert np.mean(fits.success) > 0.9
     assert np.all(fits.fun <= np.sum((curves - 2 * np.exp(-t)) ** 2, axis=1) / 2 + 1e-20)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "bobyqa"])
+def test_a_loss_that_vanishes_over_a_region_is_at_its_minimum_there(method):
+    def solve(start):
+        return jb.minimize(lambda x: jnp.maximum(1 - x, 0) ** 2, start, method=method)
+
+    found = jax.vmap(solve)(np.array([-3.0, 0.5, 1.5, 4]))
+    assert found.success.all()
+    assert_allclose(found.fun, 0, atol=1e-20)
