@@ -136,9 +136,10 @@ def test_solves_keep_nothing_alive():
         kinds = (jax.extend.core.Jaxpr, jb.Result)
         return jax.live_arrays() + [one for one in gc.get_objects() if type(one) in kinds]
 
-    targets = [solve_and_forget(number) for number in range(2)]
+    # The numbers 0, 1 and 2 each give an objective a form of its own, which is cached.
+    targets = [solve_and_forget(number) for number in range(3, 5)]
     before = census()  # Held, so that nothing an earlier test left can be let go meanwhile.
-    targets += [solve_and_forget(number) for number in range(2, 12)]
+    targets += [solve_and_forget(number) for number in range(5, 15)]
     assert set(map(id, census())) == set(map(id, before))
     assert [target() for target in targets] == [None] * 12
 
