@@ -20,6 +20,7 @@ from jaxbound._core.problem import Problem
 from jaxbound._core.program import trace
 from jaxbound._core.records import when
 from jaxbound._core.status import Status
+from jaxbound._engines.eager import each_small_problem
 from jaxbound._engines.machine import Machine, Run, Task
 from jaxbound._evaluate.outputs import Extras
 
@@ -167,12 +168,17 @@ def _advance(
     on_bound = (query <= problem.lower) | (query >= problem.upper)
     trial = _evaluation(jnp.where(on_bound, query, problem.clip(x)), value, grad)
     arrived = jnp.all(jnp.abs(x - query) <= slack)
-    run = when(run.running & arrived, lambda run: _machine(x).consume(task, run, trial), run)
+    run = each_small_problem(x.size, _consume, task, run, trial, arrived)
 
     target = jnp.where(run.running, run.progress.query, run.progress.best.x)
     step = jnp.where(jnp.isfinite(target), _step_inside(problem, x, target), 0)
     slack = 2 * problem.eps * (jnp.abs(step) + jnp.abs(target))
     return layout.unflatten(step), _state(layout, run, slack)
+
+
+def _consume(task: Task, run: Run, trial: Evaluation, arrived: Array) -> Run:
+    consume = partial(_machine(task.x0).consume, task, trial=trial)
+    return when(run.running & arrived, consume, run)
 
 
 def _step_inside(problem: Problem, x: Array, target: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxbound._core.varying import run_jaxpr
 from jaxbound._engines.batch import Batch, fold_vmaps
 from jaxbound._engines.mapping import by_vmap, map_jaxpr
 from jaxbound._engines.per_device import mesh_of, unbatched
-from jaxbound._engines.settings import lower_by_platform
+from jaxbound._engines.settings import Settings, lower_by_platform
 
 _each = Primitive("jaxbound_each_problem")
 _each.multiple_results = True
@@ -70,6 +70,13 @@ def each_wanted_problem(is_wanted: Any, function: Callable[..., Any], *arguments
     both = is_wanted, arguments
     may_be_mapped = is_traced(both) and _is_on_one_device(both)
     return _bind(if_wanted, both, True) if may_be_mapped else function(*arguments)
+
+
+def each_small_problem(size: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A long `function(*arguments)`, on a kernel under `jit` too, which compiles far sooner."""
+    if Settings.requested().for_size(size).obstacle or not _is_on_one_device(arguments):
+        return function(*arguments)
+    return _bind(function, arguments, True)
 
 
 def each_linear_problem(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -54,7 +54,7 @@ def pooled(solve, data):
 
 
 def exported(solve, data):
-    program = jax.export.export(jax.jit(solve))(data)
+    program = jax.export.export(jax.jit(partial(jax.lax.map, solve)))(data)
     assert "jaxbound_kernel" not in program.mlir_module()
     return program.call(data)
 
