@@ -158,7 +158,7 @@ def test_transformation_solves_the_manual_example_and_rests():
 
 
 def test_transformation_of_a_method_that_needs_only_values():
-    solver = transformation(jb.Bobyqa(rho_end=1e-7), upper=1.0)
+    solver = transformation("bobyqa", upper=1.0)
     outside = jnp.array(CENTRE)
     changes, state = solver.update(None, solver.init(outside), outside, value=bowl(outside))
     assert state.nfev == 0  # Its value is lower than any in the box.

@@ -119,8 +119,9 @@ class JacobianModel(DenseModel):
             # Probes see no more than JᵀJ would, which has the square of J's conditioning.
             conditioning = old.conditioning(norm(old.factor)) ** 2
             findings = replace(model.findings, conditioning=conditioning)
-            kept = {"rank": old.rank, "lost": old.lost, "stranded": old.stranded}
-            return replace(model, findings=findings, **kept)
+            return replace(
+                model, findings=findings, rank=old.rank, lost=old.lost, stranded=old.stranded
+            )
 
         return when(is_assumed, measured, self), is_assumed
 
