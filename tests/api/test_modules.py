@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Callable
-from importlib import import_module
 
 import equinox as eqx
 import jax
@@ -229,21 +228,10 @@ def test_the_parameters_of_linen():
     assert_fits_with_flax(lambda t, p: dense.apply(p, features)[:, 0], dense.init(KEY, features))
 
 
-class RegisteredTypes:
-    def __contains__(self, kind):
-        return jax.tree_util.is_tree_node(kind)
+def test_a_module_of_nnx_and_its_state():
+    # It reads JAX's internals, and so lags behind the newest JAX.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
-
-@pytest.fixture
-def nnx(monkeypatch):
-    """Flax 0.12 imports a private table of pytree types, which JAX 0.12 no longer has."""
-    private = import_module("jax._src.tree_util")
-    if not hasattr(private, "_registry"):
-        monkeypatch.setattr(private, "_registry", RegisteredTypes(), raising=False)
-    return import_module("flax.nnx")
-
-
-def test_a_module_of_nnx_and_its_state(nnx):
     class Line(nnx.Module):
         def __init__(self, rngs):
             self.linear = nnx.Linear(1, 1, param_dtype=jnp.float64, rngs=rngs)

@@ -31,11 +31,18 @@ def collectives_in_loops(text):
     """The names of the collectives in all that a `while` of a compiled program reaches."""
     computations = dict(re.findall(r"^(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
     pending, seen = re.findall(r"(?:condition|body)=(%[\w.-]+)", text), set()
-    assert pending or "jaxbound_kernel" in text
+    assert pending
     while pending:
         seen.add(name := pending.pop())
         pending += (set(re.findall(r"%[\w.-]+", computations[name])) & set(computations)) - seen
     return {found for name in seen for found in COLLECTIVE.findall(computations[name])}
+
+
+def assert_on_kernels_apart(text, is_dealt_again=False):
+    """No loop is left to XLA, and unless the problems move, the devices exchange only sums."""
+    assert "jaxbound_kernel" in text
+    assert " while(" not in text
+    assert is_dealt_again or set(COLLECTIVE.findall(text)) <= {"all-reduce"}
 
 
 def logarithm(target, weight):
@@ -71,7 +78,8 @@ def test_a_sharded_batch_and_its_gradient_have_no_collective_in_a_loop(kind, is_
         compiled = jax.jit(jax.grad(total, (0, 1), has_aux=True)).lower(sharded, 2.0).compile()
         gradients, x = compiled(sharded, 2.0)
     check_logarithms(targets, x, *gradients)
-    assert not collectives_in_loops(compiled.as_text())
+    # An automatic mesh deals the problems over its spare axis too.
+    assert_on_kernels_apart(compiled.as_text(), is_dealt_again=kind is AUTO)
     if kind is EXPLICIT:
         assert x.sharding.spec == P("rows")
 
@@ -84,6 +92,17 @@ def test_a_sharded_batch_of_gradients_has_no_collective_in_a_loop(kind):
     with jax.set_mesh(mesh):
         compiled = jax.jit(each).lower(sharded).compile()
         check_logarithms(targets, *compiled(sharded))
+    assert_on_kernels_apart(compiled.as_text())
+
+
+@pytest.mark.parametrize("kind", [AUTO, EXPLICIT])
+def test_a_sharded_pool_has_no_collective_in_its_loops(kind):
+    mesh, targets = mesh_of(kind, rows=4), np.linspace(1, 8, 28)
+    sharded = jax.device_put(targets, NamedSharding(mesh, P("rows")))
+    with jax.set_mesh(mesh), jb.pool_width(4):
+        compiled = jax.jit(jax.grad(total, (0, 1), has_aux=True)).lower(sharded, 2.0).compile()
+        gradients, x = compiled(sharded, 2.0)
+    check_logarithms(targets, x, *gradients)
     assert not collectives_in_loops(compiled.as_text())
 
 
@@ -99,7 +118,7 @@ def test_inside_shard_map():
     compiled = jax.jit(jax.grad(summed, (0, 1), has_aux=True)).lower(targets, 2.0).compile()
     gradients, x = compiled(targets, 2.0)
     check_logarithms(targets, x, *gradients)
-    assert not collectives_in_loops(compiled.as_text())
+    assert_on_kernels_apart(compiled.as_text())
 
 
 @pytest.mark.parametrize("kind", [AUTO, EXPLICIT])

@@ -33,6 +33,7 @@ def emit(graph: Graph, residents: list[Resident]) -> tuple[str, int]:
         # The loader reserves no page for the addresses of library functions unless there are data.
         "@data = global i64 1",
         *emitter.writer.others.values(),
+        # Unless it is told to align the stack, LLVM spills vectors across cache lines.
         f"define void @{ENTRY}(ptr %job, ptr noalias %scratch) nounwind alignstack({ALIGNMENT}) {{",
         *emitter.prologue,
         "br label %body",
